@@ -1,0 +1,3 @@
+//! The `arrowmill` command.
+
+fn main() {}

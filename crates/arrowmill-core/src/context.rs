@@ -1,0 +1,177 @@
+//! What the engine lends to a connector.
+
+use std::fmt;
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use arrowmill_formats::{BadRow, Notice, Result, Survey, Workers};
+use tokio::sync::oneshot;
+use tokio_util::task::TaskTracker;
+
+use crate::attempt::Attempt;
+use crate::monitor::Counters;
+use crate::runtime::{joined, stopped};
+
+/// The threads, the warnings and the settings of a run. Clones are cheap.
+#[derive(Clone)]
+pub struct Context {
+    pub(crate) attempt: Arc<Attempt>,
+    /// The name of the source or sink that this context serves.
+    pub(crate) stage: Arc<str>,
+    pub(crate) counters: Arc<Counters>,
+    blocking_calls: TaskTracker,
+}
+
+impl Context {
+    pub(crate) fn new(attempt: &Arc<Attempt>, stage: &str, counters: Arc<Counters>) -> Self {
+        Self {
+            attempt: Arc::clone(attempt),
+            stage: stage.into(),
+            counters,
+            blocking_calls: TaskTracker::new(),
+        }
+    }
+
+    /// The job's name.
+    pub fn job_name(&self) -> &str {
+        &self.attempt.settings.name
+    }
+
+    /// The folder for scratch files.
+    pub fn temp_dir(&self) -> &Path {
+        &self.attempt.settings.temp_dir
+    }
+
+    /// The compute threads, for synchronous code.
+    pub fn workers(&self) -> &Workers {
+        self.attempt.runtimes.workers()
+    }
+
+    /// Starts `work` on a compute thread at once. It must not block or wait for other work.
+    pub fn compute<T, F>(&self, work: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> Result<T> + Send + 'static,
+    {
+        let (sender, receiver) = oneshot::channel();
+        self.workers().run(work, move |result| drop(sender.send(result)));
+        async { receiver.await.unwrap_or_else(|_| Err(stopped())) }
+    }
+
+    /// Starts `work` on a thread where it may block, at once. It runs to its end even if the future
+    /// is dropped; the engine waits for that before it aborts an atomic sink.
+    pub fn blocking<T, F>(&self, work: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> Result<T> + Send + 'static,
+    {
+        let (sender, receiver) = oneshot::channel();
+        // The result is dropped inside the tracked call if nobody takes it, as it may own a file.
+        let call = move || drop(sender.send(work()));
+        let task = self.blocking_calls.spawn_blocking_on(call, self.attempt.runtimes.io());
+        async {
+            match receiver.await {
+                Ok(result) => result,
+                Err(_) => joined(task.await).and(Err(stopped())),
+            }
+        }
+    }
+
+    /// Adds a warning to the report. With `strict`, the run fails before it commits.
+    pub fn warn(&self, notice: Notice) {
+        self.attempt.monitor.warn(&self.stage, notice);
+    }
+
+    /// Whether the run is ending early. Long blocking work should look now and then.
+    pub fn is_stopping(&self) -> bool {
+        self.attempt.ending.is_cancelled()
+    }
+
+    pub(crate) async fn wait_for_blocking_calls(&self) {
+        self.blocking_calls.close();
+        self.blocking_calls.wait().await;
+    }
+
+    pub(crate) fn reject_row(&self, row: BadRow) -> Result<()> {
+        self.attempt.rejects.record(&self.stage, row)?;
+        self.counters.rejected.fetch_add(1, Relaxed);
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context").field("stage", &self.stage).finish_non_exhaustive()
+    }
+}
+
+/// A [`Context`] with what only a source needs.
+#[derive(Debug, Clone)]
+pub struct SourceContext {
+    pub(crate) context: Context,
+    pub(crate) survey: Survey,
+    pub(crate) patience: Option<Duration>,
+}
+
+impl SourceContext {
+    /// How a source of files should survey and read them.
+    #[doc(hidden)]
+    pub fn survey(&self) -> &Survey {
+        &self.survey
+    }
+
+    /// How long to wait for more input before passing on what has come. It is set when a sink
+    /// flushes by time.
+    pub fn patience(&self) -> Option<Duration> {
+        self.patience
+    }
+
+    /// Counts bytes as they are stored, for the report and for progress. Leave out samples.
+    pub fn count_bytes(&self, bytes: u64) {
+        self.counters.bytes.fetch_add(bytes, Relaxed);
+    }
+}
+
+impl Deref for SourceContext {
+    type Target = Context;
+
+    fn deref(&self) -> &Context {
+        &self.context
+    }
+}
+
+/// A [`Context`] with what only a sink needs.
+#[derive(Debug, Clone)]
+pub struct SinkContext {
+    pub(crate) context: Context,
+    pub(crate) memory: usize,
+}
+
+impl SinkContext {
+    /// The most bytes that this sink may hold. It is a ceiling: take what speed needs, and no more.
+    pub fn memory(&self) -> usize {
+        self.memory
+    }
+
+    /// Whether the job has a rejects file, so that it pays to single out bad rows.
+    pub fn takes_rejects(&self) -> bool {
+        self.attempt.rejects.is_kept()
+    }
+
+    /// Sets a row aside; see [`Rows::bad_row`](crate::Rows::bad_row). It gives the row's error
+    /// back if the job has no rejects file or has had too many rejects.
+    pub fn reject(&self, row: BadRow) -> Result<()> {
+        self.reject_row(row)
+    }
+}
+
+impl Deref for SinkContext {
+    type Target = Context;
+
+    fn deref(&self) -> &Context {
+        &self.context
+    }
+}

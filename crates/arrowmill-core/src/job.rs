@@ -1,0 +1,217 @@
+//! A job as its author builds it.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arrowmill_formats::{ByteSize, Result};
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::prelude::SessionContext;
+
+use crate::settings::Settings;
+use crate::{Batch, Monitor, Report, Sink, Source, Transform, engine};
+
+/// A graph of named tables: sources, transforms over them, and sinks that each take one table.
+///
+/// Tables can be added in any order. Mistakes are reported when the job is checked or run.
+#[derive(Default)]
+#[must_use = "a job does nothing until it is run"]
+pub struct Job {
+    pub(crate) tables: Vec<(String, Definition)>,
+    pub(crate) sinks: Vec<Output>,
+    pub(crate) settings: Settings,
+    pub(crate) monitor: Monitor,
+}
+
+/// Where a table's rows come from.
+#[derive(Debug, Clone)]
+pub(crate) enum Definition {
+    Source(Arc<dyn Source>),
+    /// With `input`, the name `input` in the query stands for that table.
+    Sql {
+        text: String,
+        input: Option<String>,
+    },
+    Operator {
+        input: String,
+        transform: Arc<dyn Transform>,
+    },
+}
+
+/// A sink with its place in the job.
+#[derive(Debug, Clone)]
+pub(crate) struct Output {
+    pub(crate) name: String,
+    pub(crate) input: String,
+    pub(crate) sink: Arc<dyn Sink>,
+    pub(crate) batch: Batch,
+}
+
+impl Job {
+    /// A job with nothing in it.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Names the job.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.settings.name = name.into();
+        self
+    }
+
+    /// Adds a table that is read from `source`.
+    pub fn source(self, name: impl Into<String>, source: impl Source + 'static) -> Self {
+        self.table(name, Definition::Source(Arc::new(source)))
+    }
+
+    /// Adds a table that is the result of a query over the job's other tables.
+    pub fn sql(self, name: impl Into<String>, sql: impl Into<String>) -> Self {
+        self.table(name, Definition::Sql { text: sql.into(), input: None })
+    }
+
+    /// Like [`sql`](Self::sql), and the name `input` in the query stands for the table `input`.
+    pub fn sql_over(
+        self,
+        name: impl Into<String>,
+        input: impl Into<String>,
+        sql: impl Into<String>,
+    ) -> Self {
+        self.table(name, Definition::Sql { text: sql.into(), input: Some(input.into()) })
+    }
+
+    /// Adds a table that is the result of a physical operator over the table `input`.
+    pub fn transform(
+        self,
+        name: impl Into<String>,
+        input: impl Into<String>,
+        transform: impl Transform + 'static,
+    ) -> Self {
+        self.table(
+            name,
+            Definition::Operator { input: input.into(), transform: Arc::new(transform) },
+        )
+    }
+
+    /// Writes the table `input` to `sink`.
+    pub fn sink(
+        self,
+        name: impl Into<String>,
+        input: impl Into<String>,
+        sink: impl Sink + 'static,
+    ) -> Self {
+        self.batched_sink(name, input, Batch::default(), sink)
+    }
+
+    /// Writes the table `input` to `sink`, in batches cut as `batch` says.
+    pub fn batched_sink(
+        mut self,
+        name: impl Into<String>,
+        input: impl Into<String>,
+        batch: Batch,
+        sink: impl Sink + 'static,
+    ) -> Self {
+        let sink = Arc::new(sink);
+        self.sinks.push(Output { name: name.into(), input: input.into(), sink, batch });
+        self
+    }
+
+    /// Binds `$name` in SQL to a value, which takes the type that its place in the query needs.
+    pub fn var(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.settings.vars.insert(name.into(), value.into());
+        self
+    }
+
+    /// Lets SQL use the functions, tables and settings of your own session, which is not changed.
+    /// The job's threads and memory budget apply in place of the session's.
+    pub fn session(mut self, session: &SessionContext) -> Self {
+        self.settings.session = Some(session.clone());
+        self
+    }
+
+    /// Writes bad rows to this JSON Lines file and goes on. Without it, the first fails the run.
+    pub fn rejects(mut self, path: impl Into<PathBuf>) -> Self {
+        self.settings.rejects = Some(path.into());
+        self
+    }
+
+    /// Fails the run when more rows than this are rejected.
+    pub fn max_rejects(mut self, rows: u64) -> Self {
+        self.settings.max_rejects = Some(rows);
+        self
+    }
+
+    /// Sets the number of compute threads. The default is one for each core.
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.settings.threads = threads;
+        self
+    }
+
+    /// Sets the one budget for queues, writers and SQL. The default is 1 GiB.
+    pub fn memory(mut self, budget: impl Into<ByteSize>) -> Self {
+        self.settings.memory = budget.into();
+        self
+    }
+
+    /// Sets the folder for spilled rows. The default is the system's temporary folder.
+    pub fn temp_dir(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.settings.temp_dir = folder.into();
+        self
+    }
+
+    /// Reads only the first `rows` good rows of each source.
+    pub fn limit(mut self, rows: u64) -> Self {
+        self.settings.limit = Some(rows);
+        self
+    }
+
+    /// Reads and transforms everything and checks the sinks, but writes to none of them.
+    pub fn dry_run(mut self, dry_run: bool) -> Self {
+        self.settings.dry_run = dry_run;
+        self
+    }
+
+    /// Makes a warning fail the run, before anything is committed.
+    pub fn strict(mut self, strict: bool) -> Self {
+        self.settings.strict = strict;
+        self
+    }
+
+    /// A way to watch the job, to stop it, and to get its report when it fails.
+    pub fn monitor(&self) -> Monitor {
+        self.monitor.clone()
+    }
+
+    /// Runs the job. It needs a Tokio runtime with I/O and timers enabled.
+    ///
+    /// Dropping the future stops the run, as [`Monitor::stop`] does.
+    pub async fn run(self) -> Result<Report> {
+        engine::run(self, engine::Goal::Load).await
+    }
+
+    /// Checks the options, the SQL and the connections, and moves no data.
+    pub async fn check(self) -> Result<Report> {
+        engine::run(self, engine::Goal::Check).await
+    }
+
+    /// Runs the job, and gives the rows of the table that was added last as a stream.
+    ///
+    /// The job goes only as fast as the stream is read. The stream ends once the job's sinks, if
+    /// it has any, have committed; dropping it stops the job. Rows that were handed out cannot be
+    /// taken back, so a guessed type that is contradicted after the first batch is an error.
+    pub async fn stream(self) -> Result<SendableRecordBatchStream> {
+        engine::stream(self).await
+    }
+
+    fn table(mut self, name: impl Into<String>, definition: Definition) -> Self {
+        self.tables.push((name.into(), definition));
+        self
+    }
+}
+
+impl fmt::Debug for Job {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut job = f.debug_struct("Job");
+        job.field("name", &self.settings.name).field("tables", &self.tables);
+        job.field("sinks", &self.sinks).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,39 @@
+//! Arrowmill's engine: the [`Source`], [`Transform`] and [`Sink`] traits, and the [`Job`] that runs
+//! them over DataFusion and commits in two phases.
+//!
+//! This crate is a part of Arrowmill's inside: depend on the `arrowmill` crate, whose API is the
+//! stable one.
+
+mod attempt;
+mod batching;
+mod context;
+mod engine;
+mod inspect;
+mod job;
+mod monitor;
+mod provider;
+mod rejects;
+mod report;
+mod rows;
+mod runtime;
+mod secret;
+mod settings;
+mod sink;
+mod source;
+mod token;
+mod transform;
+
+pub use arrowmill_formats::{Error, ErrorKind, Result};
+pub use batching::Batch;
+pub use context::{Context, SinkContext, SourceContext};
+pub use inspect::{Inspection, inspect};
+pub use job::Job;
+pub use monitor::Monitor;
+pub use provider::table_provider;
+pub use report::{Report, SinkReport, SourceReport, Status};
+pub use rows::Rows;
+pub use secret::Secret;
+pub use sink::{Commit, Guarantee, Load, Mode, NewColumns, Sink};
+pub use source::{Profile, Scan, Source, Table};
+pub use token::Token;
+pub use transform::Transform;

@@ -1,0 +1,83 @@
+//! The account of a run.
+
+use arrowmill_formats::{Error, ErrorKind};
+use indexmap::IndexMap;
+use serde::Serialize;
+
+/// What a run read, wrote and set aside. It serialises as the `--report` file.
+#[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// How the run ended.
+    pub status: Status,
+    /// Each source, by name.
+    pub sources: IndexMap<String, SourceReport>,
+    /// Each sink, by name.
+    pub sinks: IndexMap<String, SinkReport>,
+    /// What the user should know.
+    pub warnings: Vec<String>,
+    /// How long it took.
+    pub seconds: f64,
+    /// Why it failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+impl From<&Error> for Report {
+    /// The report of a job that was refused before it could run.
+    fn from(error: &Error) -> Self {
+        Self { status: Status::after(error), error: Some(error.to_string()), ..Self::default() }
+    }
+}
+
+/// How a run ended.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Status {
+    /// It has not ended.
+    #[default]
+    Running,
+    /// All went well.
+    Ok,
+    /// It failed. A sink's `committed` says whether its rows were published all the same.
+    Failed,
+    /// It was cancelled, and committed nothing.
+    Stopped,
+}
+
+impl Status {
+    pub(crate) fn after(error: &Error) -> Self {
+        match error.kind() {
+            ErrorKind::Stopped => Self::Stopped,
+            _ => Self::Failed,
+        }
+    }
+}
+
+/// What was read from one source.
+#[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
+pub struct SourceReport {
+    /// Rows read, including the rejected ones.
+    pub rows: u64,
+    /// Rows that could not be read.
+    pub rejected: u64,
+    /// Bytes read, as they are stored.
+    pub bytes: u64,
+    /// Bytes there are to read, if that is known.
+    #[serde(skip)]
+    pub total_bytes: Option<u64>,
+}
+
+/// What was written to one sink.
+#[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
+pub struct SinkReport {
+    /// Rows written, without the rejected ones. In a dry run, rows that would have been.
+    pub rows: u64,
+    /// Rows that the sink refused.
+    pub rejected: u64,
+    /// Whether the rows were published.
+    pub committed: bool,
+}

@@ -1,0 +1,144 @@
+//! A batch that remembers where its rows came from.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, RecordBatch, RecordBatchOptions};
+use arrow::compute::concat_batches;
+use arrow::json::WriterBuilder;
+use arrow::json::writer::LineDelimited;
+use arrowmill_formats::{BadRow, Error, Lines, Place, Result};
+
+/// The rows that a sink is given. Unless a transform came between, each knows its file and line,
+/// so that a row which the sink refuses can be named.
+#[derive(Debug, Clone)]
+pub struct Rows {
+    batch: RecordBatch,
+    /// Covers all rows in order, or is empty.
+    runs: Vec<Run>,
+}
+
+/// Neighbouring rows of one chunk.
+#[derive(Debug, Clone)]
+struct Run {
+    file: Option<Arc<str>>,
+    lines: Lines,
+    /// The position in `lines` of the run's first row.
+    first: usize,
+    len: usize,
+}
+
+impl Rows {
+    pub(crate) fn located(batch: RecordBatch, file: Option<Arc<str>>, lines: Lines) -> Self {
+        let run = Run { file, lines, first: 0, len: batch.num_rows() };
+        Self { batch, runs: vec![run] }
+    }
+
+    /// The values.
+    pub fn batch(&self) -> &RecordBatch {
+        &self.batch
+    }
+
+    /// How many rows there are.
+    pub fn len(&self) -> usize {
+        self.batch.num_rows()
+    }
+
+    /// Whether there are no rows.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The file and line of a row, as far as they are known.
+    pub fn place(&self, mut row: usize) -> Place {
+        let mut place = Place::default();
+        for run in &self.runs {
+            if row < run.len {
+                place.file = run.file.clone();
+                place.line = run.lines.of(run.first + row);
+                break;
+            }
+            row -= run.len;
+        }
+        place
+    }
+
+    /// Describes a row that cannot be written: `error` at the row's place, with its values as JSON.
+    pub fn bad_row(&self, row: usize, error: Error) -> BadRow {
+        BadRow::new(error.at(self.place(row)), self.json(row))
+    }
+
+    /// `len` rows from `offset` on, without copying.
+    pub fn slice(&self, offset: usize, len: usize) -> Self {
+        let mut start = 0;
+        let runs = self.runs.iter().filter_map(|run| {
+            let from = offset.max(start);
+            let to = (offset + len).min(start + run.len);
+            let first = run.first + from - start;
+            start += run.len;
+            (from < to).then(|| Run { first, len: to - from, ..run.clone() })
+        });
+        Self { runs: runs.collect(), batch: self.batch.slice(offset, len) }
+    }
+
+    fn json(&self, row: usize) -> Option<String> {
+        let mut writer =
+            WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
+        writer.write(&self.batch.slice(row, 1)).ok()?;
+        Some(String::from_utf8(writer.into_inner()).ok()?.trim_end().to_owned())
+    }
+
+    /// The bytes of these rows' values, leaving out what a slice shares with its neighbours.
+    pub(crate) fn value_bytes(&self) -> usize {
+        let size = |column: &Arc<dyn Array>| {
+            let exact = column.to_data().get_slice_memory_size();
+            exact.unwrap_or_else(|_| column.get_array_memory_size())
+        };
+        self.batch.columns().iter().map(size).sum()
+    }
+
+    pub(crate) fn project(&self, columns: &[usize]) -> Result<Self> {
+        Ok(Self { batch: self.batch.project(columns)?, runs: self.runs.clone() })
+    }
+
+    /// Joins rows of one schema, of which there are some.
+    pub(crate) fn concat(mut parts: Vec<Self>) -> Result<Self> {
+        if parts.len() == 1 {
+            return Ok(parts.remove(0));
+        }
+        let schema = parts[0].batch.schema();
+        let batch = if schema.fields().is_empty() {
+            let count =
+                RecordBatchOptions::new().with_row_count(Some(parts.iter().map(Self::len).sum()));
+            RecordBatch::try_new_with_options(schema, Vec::new(), &count)?
+        } else {
+            concat_batches(&schema, parts.iter().map(Self::batch))?
+        };
+        let all_located = parts.iter().all(|part| !part.runs.is_empty());
+        let runs = parts.into_iter().flat_map(|part| part.runs).filter(|_| all_located);
+        Ok(Self { batch, runs: runs.collect() })
+    }
+}
+
+impl From<RecordBatch> for Rows {
+    fn from(batch: RecordBatch) -> Self {
+        Self { batch, runs: Vec::new() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::record_batch;
+
+    use super::*;
+
+    #[test]
+    fn places_survive_joining_and_slicing() {
+        let batch = record_batch!(("n", Int32, [1, 2, 3])).unwrap();
+        let a = Rows::located(batch.clone(), Some("a".into()), Lines::From(2));
+        let b = Rows::located(batch, Some("b".into()), Lines::Each([2, 5, 9].into()));
+        let rows = Rows::concat(vec![a.slice(1, 2), b]).unwrap().slice(1, 3);
+        let places: Vec<_> = (0..3).map(|row| rows.place(row).to_string()).collect();
+        assert_eq!(places, ["a, line 4", "b, line 2", "b, line 5"]);
+        assert_eq!(rows.bad_row(2, Error::failed("no")).raw.unwrap(), r#"{"n":2}"#);
+    }
+}

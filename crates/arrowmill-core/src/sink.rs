@@ -1,0 +1,151 @@
+//! What a connector implements in order to be written.
+
+use std::fmt::Debug;
+
+use arrow::datatypes::SchemaRef;
+use arrowmill_formats::Result;
+use async_trait::async_trait;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{Context, Rows, SinkContext, Token};
+
+/// Somewhere that rows go, as the user described it. Making one does no I/O.
+///
+/// Every method runs on the caller's runtime. Encoding belongs in [`Context::compute`], and
+/// blocking I/O in [`Context::blocking`].
+#[async_trait]
+pub trait Sink: Debug + Send + Sync {
+    /// What a failed run leaves behind.
+    fn guarantee(&self) -> Guarantee;
+
+    /// What is written to, in a form fit for a message. A job in which two sinks give the same
+    /// answer is refused, since one would wait for or undo the other.
+    fn destination(&self) -> Option<String> {
+        None
+    }
+
+    /// The columns of the table that is already there, if there is one. A text source that feeds
+    /// this sink directly parses into these types instead of guessing.
+    ///
+    /// Called before any source is opened, so it is also the place to refuse bad options.
+    async fn target(&self, _context: &Context) -> Result<Option<SchemaRef>> {
+        Ok(None)
+    }
+
+    /// Finds out whether rows of `schema` could be written, and changes nothing. It stands in for
+    /// [`begin`](Self::begin) in `check` and in a dry run.
+    async fn check(&self, _schema: SchemaRef, _context: &SinkContext) -> Result<()> {
+        Ok(())
+    }
+
+    /// Starts a load of rows of `schema`. If the run starts over, the load is aborted and this is
+    /// called again, perhaps with a wider schema.
+    async fn begin(&self, schema: SchemaRef, context: &SinkContext) -> Result<Box<dyn Load>>;
+}
+
+#[async_trait]
+impl<S: Sink + ?Sized> Sink for Box<S> {
+    fn guarantee(&self) -> Guarantee {
+        (**self).guarantee()
+    }
+
+    fn destination(&self) -> Option<String> {
+        (**self).destination()
+    }
+
+    async fn target(&self, context: &Context) -> Result<Option<SchemaRef>> {
+        (**self).target(context).await
+    }
+
+    async fn check(&self, schema: SchemaRef, context: &SinkContext) -> Result<()> {
+        (**self).check(schema, context).await
+    }
+
+    async fn begin(&self, schema: SchemaRef, context: &SinkContext) -> Result<Box<dyn Load>> {
+        (**self).begin(schema, context).await
+    }
+}
+
+/// One attempt to write to a sink, in two phases.
+///
+/// The engine calls `write` any number of times, then `finish`. When every sink of the job has
+/// finished it calls `prepare` on each, and when all have prepared, `commit` on each. After a
+/// failure at any step it calls `abort` instead; any call but `commit` may have been dropped
+/// half-way by then. A load that is dropped with no call to `abort` cleans up as well as it can.
+#[async_trait]
+pub trait Load: Send {
+    /// Takes the next rows, which are never empty. Returning late is how a sink slows the job down.
+    async fn write(&mut self, rows: Rows) -> Result<()>;
+
+    /// Whether the other end wants no more rows, as when a pipe is closed. The engine then stops
+    /// feeding this sink and goes on to `finish`.
+    fn is_satisfied(&self) -> bool {
+        false
+    }
+
+    /// Writes out whatever is held back, and says what was written.
+    async fn finish(&mut self) -> Result<Token> {
+        Ok(Token::default())
+    }
+
+    /// Does everything that can fail short of publishing. Bad rows may still be rejected here.
+    async fn prepare(&mut self, _commit: &Commit) -> Result<()> {
+        Ok(())
+    }
+
+    /// Publishes what was prepared.
+    async fn commit(&mut self, _commit: &Commit) -> Result<()> {
+        Ok(())
+    }
+
+    /// Removes what was written.
+    async fn abort(&mut self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// What a load publishes.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Commit {
+    /// What [`Load::finish`] returned, from every writer that took part.
+    pub receipts: Vec<Token>,
+}
+
+/// What a sink promises about a run that fails.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Guarantee {
+    /// Nothing shows until the commit, and an abort leaves no trace.
+    Atomic,
+    /// Rows show as they are written and cannot be taken back.
+    Immediate,
+}
+
+/// What happens to the rows that a destination already holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Mode {
+    /// They stay, and the new rows are added.
+    Append,
+    /// They are removed.
+    Replace,
+    /// A new row takes the place of the old row that has its key.
+    Upsert,
+}
+
+/// What to do with a column that the target table lacks.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum NewColumns {
+    /// Fail the run.
+    #[default]
+    Fail,
+    /// Add it to the table.
+    Add,
+    /// Leave it out.
+    Ignore,
+}

@@ -1,0 +1,83 @@
+//! What a connector implements in order to be read.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use arrowmill_formats::{Certainty, Chunk, Detected, Result};
+use async_trait::async_trait;
+use datafusion::logical_expr::Expr;
+use futures::stream::BoxStream;
+
+use crate::{SourceContext, Token};
+
+/// Somewhere that rows come from, as the user described it. Making one does no I/O.
+#[async_trait]
+pub trait Source: Debug + Send + Sync {
+    /// Finds the data and its schema.
+    ///
+    /// The engine calls this once, and once more if the run starts over to widen a guess. It runs
+    /// on the caller's runtime, so blocking work belongs in [`Context::blocking`](crate::Context::blocking).
+    async fn open(&self, context: &SourceContext) -> Result<Arc<dyn Table>>;
+}
+
+/// An opened source: a schema, and splits that each open as a stream.
+#[async_trait]
+pub trait Table: Send + Sync {
+    /// Every column that the source has.
+    fn schema(&self) -> SchemaRef;
+
+    /// What else is known about it.
+    fn profile(&self) -> Profile {
+        Profile::default()
+    }
+
+    /// The parts that can be read apart from each other, in the order of their rows.
+    async fn splits(&self, _scan: &Scan) -> Result<Vec<Token>> {
+        Ok(vec![Token::default()])
+    }
+
+    /// Reads one split, as chunks that have exactly the scan's columns.
+    ///
+    /// The engine polls the stream on the caller's runtime, only as fast as the slowest sink takes
+    /// rows, and decodes the chunks on the compute threads. It drops the stream to stop early.
+    fn read(&self, split: &Token, scan: &Scan) -> BoxStream<'static, Result<Chunk>>;
+}
+
+/// The part of a table that a job needs.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Scan {
+    /// Positions in the table's schema, distinct and ascending. There may be none, as in
+    /// `count(*)`; batches then carry only a row count.
+    pub columns: Vec<usize>,
+    /// Conditions that every wanted row meets. A source may use them to skip rows, or ignore them.
+    pub filters: Vec<Expr>,
+    /// How many rows are enough. A source may give more.
+    pub limit: Option<usize>,
+}
+
+/// What the engine can use if a table knows it.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Profile {
+    /// Whether opening the source again gives the same rows, so that a run can start over.
+    pub rereadable: bool,
+    /// What reading on might still change about the schema.
+    pub certainty: Certainty,
+    /// About how many rows there are, for planning joins.
+    pub rows: Option<u64>,
+    /// About how much memory all the rows would take, for planning joins.
+    pub bytes: Option<u64>,
+    /// What [`SourceContext::count_bytes`] will add up to, for showing progress.
+    pub stored_bytes: Option<u64>,
+    /// What was detected, for `inspect`.
+    pub detected: Vec<Detected>,
+}
+
+#[async_trait]
+impl<S: Source + ?Sized> Source for Box<S> {
+    async fn open(&self, context: &SourceContext) -> Result<Arc<dyn Table>> {
+        (**self).open(context).await
+    }
+}

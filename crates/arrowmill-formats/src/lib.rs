@@ -1,0 +1,27 @@
+//! Bytes to [`RecordBatch`](arrow::record_batch::RecordBatch)es and back: detection, typing,
+//! decoding and encoding.
+//!
+//! This crate is synchronous and knows Arrow alone. It is a part of Arrowmill's inside: depend on
+//! the `arrowmill` crate, whose API is the stable one.
+
+mod chunk;
+mod error;
+mod format;
+mod input;
+pub mod names;
+mod notice;
+mod read;
+mod units;
+mod workers;
+
+pub use chunk::{BadRow, Chunk, Decoded, Lines};
+pub use error::{Error, ErrorKind, Excerpt, Place, Result, quoted};
+pub use format::{Compression, Format};
+pub use input::{BytesInput, Input};
+pub use notice::Notice;
+pub use read::{
+    Certainty, Chunks, Depth, Detected, Findings, ReadOptions, Reader, Survey, is_verbatim,
+    verbatim_field,
+};
+pub use units::{ByteSize, Interval};
+pub use workers::{Ordered, Workers, panicked};

@@ -1,0 +1,138 @@
+//! What every format's reader looks like.
+//!
+//! Each format has a module with `pub(crate) fn open(inputs, options, survey) -> Result<Box<dyn
+//! Reader>>`. It surveys all the inputs together, since they become one table.
+
+mod options;
+
+use std::collections::HashMap;
+
+use arrow::datatypes::{Field, SchemaRef};
+use serde::Serialize;
+
+pub use self::options::ReadOptions;
+use crate::{Chunk, Notice, Result, Workers};
+
+/// The chunks of one input, in order. Taking the next one reads, and so may block.
+pub type Chunks = Box<dyn Iterator<Item = Result<Chunk>> + Send>;
+
+/// Some inputs of one format that were surveyed and have one schema.
+pub trait Reader: Send + Sync {
+    /// The columns of all inputs, matched by name.
+    fn schema(&self) -> SchemaRef;
+
+    /// What the survey found.
+    fn findings(&self) -> &Findings;
+
+    /// Reads the input at `index`. Batches have the `columns` of [`schema`](Self::schema), which
+    /// are distinct and ascending, and NULL where this input lacks one.
+    ///
+    /// When the survey saw only a sample, a chunk fails with
+    /// [`Contradicted`](crate::ErrorKind::Contradicted) as soon as a full survey might have come to
+    /// another result. After a full survey that never happens.
+    fn read(&self, index: usize, columns: &[usize]) -> Result<Chunks>;
+}
+
+/// How much of the inputs a survey looks at.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    /// The start: a bounded amount, however many inputs there are.
+    Sample,
+    /// Every row, on all workers. A pipe is still only sampled.
+    Full,
+}
+
+/// How to survey and read some inputs, apart from what the user's options say.
+#[derive(Debug, Clone)]
+pub struct Survey {
+    /// How much to look at.
+    pub depth: Depth,
+    /// The columns of the table that the rows go straight into. Where a name matches, its type
+    /// counts as declared, unless the options declare another.
+    pub target: Option<SchemaRef>,
+    /// The threads for a full survey.
+    pub workers: Workers,
+    /// About how many bytes of text make a chunk. No result depends on it.
+    pub chunk_bytes: usize,
+    /// About how many bytes of text make a sample.
+    pub sample_bytes: usize,
+}
+
+impl Default for Survey {
+    fn default() -> Self {
+        Self {
+            depth: Depth::Sample,
+            target: None,
+            workers: Workers::inline(),
+            chunk_bytes: 1 << 20,
+            sample_bytes: 1 << 20,
+        }
+    }
+}
+
+/// What reading on might still change about a schema.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Certainty {
+    /// Nothing.
+    #[default]
+    Exact,
+    /// A column's type.
+    TypesGuessed,
+    /// A column's type, and which columns there are.
+    ColumnsGuessed,
+}
+
+/// What a survey found, besides the schema.
+#[derive(Debug, Clone, Default)]
+pub struct Findings {
+    /// What reading on might still change.
+    pub certainty: Certainty,
+    /// What was detected, for `inspect`.
+    pub detected: Vec<Detected>,
+    /// What the user should be warned of.
+    pub notices: Vec<Notice>,
+    /// About how many rows all the inputs hold.
+    pub rows: Option<u64>,
+    /// About how many bytes they hold once decompressed.
+    pub bytes: Option<u64>,
+}
+
+/// One thing that was detected, as the option that would say the same.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Detected {
+    /// The option's key, such as `delimiter` or `types.total`.
+    pub option: String,
+    /// Its value, as a job file would hold it.
+    pub value: serde_json::Value,
+    /// The evidence, in a few words.
+    pub reason: String,
+}
+
+impl Detected {
+    /// `option` was found to be `value`, because of `reason`.
+    pub fn new(
+        option: impl Into<String>,
+        value: impl Into<serde_json::Value>,
+        reason: impl Into<String>,
+    ) -> Self {
+        Self { option: option.into(), value: value.into(), reason: reason.into() }
+    }
+}
+
+const VERBATIM: &str = "arrowmill:verbatim";
+
+/// A column of a target table that takes a value's own spelling and parses it itself, such as
+/// PostgreSQL's unconstrained `numeric`. A text source hands it text, unless something else reads
+/// that source too.
+pub fn verbatim_field(name: impl Into<String>) -> Field {
+    Field::new(name, arrow::datatypes::DataType::Utf8, true)
+        .with_metadata(HashMap::from([(VERBATIM.to_owned(), String::new())]))
+}
+
+/// Whether `field` was made by [`verbatim_field`].
+pub fn is_verbatim(field: &Field) -> bool {
+    field.metadata().contains_key(VERBATIM)
+}
