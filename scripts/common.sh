@@ -1,0 +1,52 @@
+# shellcheck shell=bash
+# Sourced by the scripts that build, test and measure.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+# What is slow to make lives outside the checkout, so that a fresh clone reuses it.
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/arrowmill
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$cache/target}
+[[ $CARGO_TARGET_DIR == /* ]] || CARGO_TARGET_DIR=$PWD/$CARGO_TARGET_DIR
+
+step() {
+  printf '\n== %s\n' "$*" >&2
+}
+
+die() {
+  printf 'error: %s\n' "$*" >&2
+  exit 1
+}
+
+# apt_install PACKAGE ADVICE: installs a Debian package, or stops with the advice where it cannot.
+apt_install() {
+  local as_root=()
+  command -v apt-get >/dev/null || die "$2"
+  if ((EUID != 0)); then
+    command -v sudo >/dev/null || die "$2"
+    as_root=(sudo)
+  fi
+  step "Installing $1"
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$1"
+}
+
+need_postgres() {
+  command -v initdb >/dev/null || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null ||
+    apt_install postgresql "install the PostgreSQL server, 13 or later, and put its initdb on the PATH"
+}
+
+# need_venv FOLDER REQUIREMENTS: makes the virtual environment, anew if the requirements changed.
+need_venv() {
+  local venv=$1 requirements=$root/$2
+  if cmp -s "$requirements" "$venv/requirements.txt" && "$venv/bin/python" -c '' 2>/dev/null; then
+    return
+  fi
+  python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+    die "python3 must be version 3.11 or later"
+  python3 -c 'import ensurepip' 2>/dev/null ||
+    apt_install python3-venv "install Python's venv and ensurepip modules"
+  step "Installing $2 into $venv"
+  python3 -m venv --clear "$venv"
+  "$venv/bin/pip" install --quiet --disable-pip-version-check --requirement "$requirements"
+  cp "$requirements" "$venv/requirements.txt"
+}
