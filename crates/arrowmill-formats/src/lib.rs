@@ -11,6 +11,7 @@ mod input;
 pub mod names;
 mod notice;
 mod read;
+mod text;
 mod units;
 mod workers;
 
@@ -23,5 +24,6 @@ pub use read::{
     Certainty, Chunks, Depth, Detected, Findings, ReadOptions, Reader, Survey, is_verbatim,
     verbatim_field,
 };
+pub use text::TextOptions;
 pub use units::{ByteSize, Interval};
 pub use workers::{Ordered, Workers, panicked};

@@ -16,4 +16,7 @@ pub struct ReadOptions {
     pub(crate) format: Option<Format>,
     /// The codec of the whole file. By default it comes from the content.
     pub(crate) compression: Option<Compression>,
+    #[serde(flatten)]
+    #[setters(skip)]
+    pub(crate) text: crate::TextOptions,
 }
