@@ -2,3 +2,6 @@
 //!
 //! This crate is a part of Arrowmill's inside: depend on the `arrowmill` crate, whose API is the
 //! stable one.
+
+#[cfg(any(feature = "delta", feature = "postgres"))]
+mod columns;

@@ -4,6 +4,7 @@
 //! This crate is synchronous and knows Arrow alone. It is a part of Arrowmill's inside: depend on
 //! the `arrowmill` crate, whose API is the stable one.
 
+pub mod cast;
 mod chunk;
 mod error;
 mod format;
