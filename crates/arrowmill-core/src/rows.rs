@@ -96,6 +96,11 @@ impl Rows {
         self.batch.columns().iter().map(size).sum()
     }
 
+    /// The same rows' places, on values that were stored apart from them.
+    pub(crate) fn with_batch(self, batch: RecordBatch) -> Self {
+        Self { batch, ..self }
+    }
+
     pub(crate) fn project(&self, columns: &[usize]) -> Result<Self> {
         Ok(Self { batch: self.batch.project(columns)?, runs: self.runs.clone() })
     }
@@ -127,13 +132,14 @@ impl From<RecordBatch> for Rows {
 
 #[cfg(test)]
 mod tests {
-    use arrow::array::record_batch;
+    use arrow::array::{ArrayRef, Int32Array};
 
     use super::*;
 
     #[test]
     fn places_survive_joining_and_slicing() {
-        let batch = record_batch!(("n", Int32, [1, 2, 3])).unwrap();
+        let values: ArrayRef = Arc::new(Int32Array::from(vec![1, 2, 3]));
+        let batch = RecordBatch::try_from_iter([("n", values)]).unwrap();
         let a = Rows::located(batch.clone(), Some("a".into()), Lines::From(2));
         let b = Rows::located(batch, Some("b".into()), Lines::Each([2, 5, 9].into()));
         let rows = Rows::concat(vec![a.slice(1, 2), b]).unwrap().slice(1, 3);
