@@ -50,3 +50,14 @@ need_venv() {
   "$venv/bin/pip" install --quiet --disable-pip-version-check --requirement "$requirements"
   cp "$requirements" "$venv/requirements.txt"
 }
+
+# claim_build_folder PROFILE: Cargo goes by file times, so it would take what another checkout
+# built in the shared folder for this one's code. Dependencies are kept.
+claim_build_folder() {
+  local owner=$CARGO_TARGET_DIR/$1.checkout
+  if [[ ! -f $owner || $(<"$owner") != "$root" ]]; then
+    cargo clean --quiet --workspace --locked --profile "$1"
+    mkdir -p "$CARGO_TARGET_DIR"
+    echo "$root" >"$owner"
+  fi
+}

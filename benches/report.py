@@ -1,0 +1,64 @@
+"""The results, as Markdown that also reads well on a terminal."""
+
+import os
+import platform
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from measure import Score
+
+MIB = 1 << 20
+HEADINGS = (
+    "",
+    "Time",
+    "Range",
+    "Start-up taken off",
+    "Peak memory",
+    "Output",
+    "Time ratio",
+    "Memory ratio",
+    "Size ratio",
+)
+
+
+def machine() -> str:
+    """The hardware that the figures belong to."""
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.+)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return f"{cores} cores of {model[1] if model else platform.machine()}, {platform.system()}"
+
+
+def table(ours: Score, peers: Sequence[Score]) -> str:
+    """A row for each contender. A ratio is our figure over the peer's, so under 1 is better."""
+    rows = [
+        HEADINGS,
+        (*_figures(ours), "", "", ""),
+        *((*_figures(peer), *_ratios(ours, peer)) for peer in peers),
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, tuple("-" * width for width in widths))
+    padded = (" | ".join(map(str.ljust, row, widths)) for row in rows)
+    return "\n".join(f"| {line} |" for line in padded)
+
+
+def _figures(score: Score) -> tuple[str, ...]:
+    return (
+        score.name,
+        f"{score.seconds:.2f} s",
+        f"{score.fastest:.2f} to {score.slowest:.2f}",
+        f"{score.startup:.2f} s",
+        f"{score.peak_bytes / MIB:.0f} MiB",
+        f"{score.output_bytes / MIB:.1f} MiB",
+    )
+
+
+def _ratios(ours: Score, peer: Score) -> tuple[str, ...]:
+    pairs = (
+        (ours.seconds, peer.seconds),
+        (ours.peak_bytes, peer.peak_bytes),
+        (ours.output_bytes, peer.output_bytes),
+    )
+    # On very little data a peer's work is lost in the noise of its start-up.
+    return tuple(f"{mine / theirs:.2f}x" if theirs > 0 else "n/a" for mine, theirs in pairs)
