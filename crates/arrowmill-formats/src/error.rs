@@ -233,6 +233,20 @@ impl From<arrow::error::ArrowError> for Error {
     }
 }
 
+impl From<parquet::errors::ParquetError> for Error {
+    fn from(error: parquet::errors::ParquetError) -> Self {
+        match error {
+            parquet::errors::ParquetError::External(error) => {
+                match error.downcast::<std::io::Error>() {
+                    Ok(io) => (*io).into(),
+                    Err(other) => Self::failed(other.to_string()),
+                }
+            }
+            other => Self::failed(other.to_string()),
+        }
+    }
+}
+
 /// A value as a message shows it: quoted, escaped, and cut if it is long.
 pub fn quoted(value: &str) -> String {
     const SHOWN_CHARS: usize = 80;

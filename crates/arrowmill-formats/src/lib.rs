@@ -12,9 +12,11 @@ mod input;
 pub mod names;
 mod notice;
 mod read;
+mod size;
 mod text;
 mod units;
 mod workers;
+mod write;
 
 pub use chunk::{BadRow, Chunk, Decoded, Lines};
 pub use error::{Error, ErrorKind, Excerpt, Place, Result, quoted};
@@ -28,3 +30,4 @@ pub use read::{
 pub use text::TextOptions;
 pub use units::{ByteSize, Interval};
 pub use workers::{Ordered, Workers, panicked};
+pub use write::{FileWriter, WriteOptions, Written};

@@ -1,0 +1,176 @@
+//! Rows to the bytes of one file, in any format, encoded on all workers.
+
+mod ipc;
+mod options;
+mod parquet;
+mod slab;
+mod table;
+mod text;
+mod types;
+
+use std::fmt;
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use ::parquet::file::metadata::ParquetMetaData;
+use arrow::datatypes::{Schema, SchemaRef};
+use arrow::record_batch::RecordBatch;
+
+use self::options::Layout;
+pub use self::options::WriteOptions;
+use self::slab::{Slab, Slabs};
+use crate::{Error, Format, Place, Result, Workers};
+
+/// What a finished file holds.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Written {
+    /// How many rows were written.
+    pub rows: u64,
+    /// The file's size.
+    pub bytes: u64,
+    /// The footer of a Parquet file, with its statistics.
+    pub parquet: Option<ParquetMetaData>,
+}
+
+/// One format's way from slabs of rows to bytes.
+trait Encoder: Send {
+    /// About how many bytes of Arrow data it wants at a time.
+    fn slab_bytes(&self) -> usize;
+
+    /// Takes some rows, and writes what is ready.
+    fn push(&mut self, slab: Slab, out: &mut Counted) -> Result<()>;
+
+    /// Writes every row so far.
+    fn flush(&mut self, out: &mut Counted) -> Result<()>;
+
+    /// Ends the file, after a flush.
+    fn finish(self: Box<Self>, out: &mut Counted) -> Result<Option<ParquetMetaData>>;
+
+    /// About how many bytes are encoded but not yet written.
+    fn held_bytes(&self) -> u64 {
+        0
+    }
+}
+
+/// Writes batches as one file. Its calls wait for `out` and for the workers, so it belongs on a
+/// thread that is not one of them. After an error the file is unusable.
+pub struct FileWriter {
+    out: Counted,
+    name: Arc<str>,
+    schema: SchemaRef,
+    slabs: Slabs,
+    encoder: Box<dyn Encoder>,
+    rows: u64,
+}
+
+impl FileWriter {
+    /// Starts a file, without writing to `out` yet.
+    ///
+    /// Format and codec come from `options`, else from `name`, which is `-` for a pipe. `memory` is
+    /// a ceiling on the rows and bytes held; the writer takes only what its speed needs.
+    pub fn new(
+        out: Box<dyn Write + Send>,
+        schema: SchemaRef,
+        name: &str,
+        options: &WriteOptions,
+        workers: &Workers,
+        memory: usize,
+    ) -> Result<Self> {
+        let layout = options.layout(name)?;
+        let encoder = encoder(&schema, &layout, workers, memory)?;
+        let slabs = Slabs::new(encoder.slab_bytes());
+        let out = Counted { inner: out, bytes: 0 };
+        Ok(Self { out, name: name.into(), schema, slabs, encoder, rows: 0 })
+    }
+
+    /// Refuses what [`new`](Self::new) would: options that do not apply, and columns that the
+    /// format cannot hold.
+    pub fn check(schema: &Schema, name: &str, options: &WriteOptions) -> Result<()> {
+        encoder(schema, &options.layout(name)?, &Workers::inline(), 0).map(drop)
+    }
+
+    /// Adds rows, whose columns have the types that the file was started with.
+    pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        types::check_batch(&self.schema, batch).map_err(|error| self.placed(error))?;
+        self.rows += batch.num_rows() as u64;
+        let Self { slabs, encoder, out, .. } = self;
+        slabs.add(batch, &mut |slab| encoder.push(slab, out)).map_err(|error| self.placed(error))
+    }
+
+    /// Writes every row so far and flushes `out`. In Parquet this ends a row group.
+    pub fn flush(&mut self) -> Result<()> {
+        self.drain().and_then(|()| Ok(self.out.flush()?)).map_err(|error| self.placed(error))
+    }
+
+    /// About how large the file is so far, with what is encoded but not yet written.
+    pub fn bytes(&self) -> u64 {
+        self.out.bytes + self.encoder.held_bytes()
+    }
+
+    /// Ends the file and flushes `out`.
+    pub fn finish(mut self) -> Result<Written> {
+        self.drain().map_err(|error| self.placed(error))?;
+        let Self { mut out, name, encoder, rows, .. } = self;
+        let finish = || -> Result<Written> {
+            let parquet = encoder.finish(&mut out)?;
+            out.flush()?;
+            Ok(Written { rows, bytes: out.bytes, parquet })
+        };
+        finish().map_err(|error| error.at(Place::file(name)))
+    }
+
+    fn drain(&mut self) -> Result<()> {
+        if let Some(slab) = self.slabs.take() {
+            self.encoder.push(slab, &mut self.out)?;
+        }
+        self.encoder.flush(&mut self.out)
+    }
+
+    fn placed(&self, error: Error) -> Error {
+        error.at(Place::file(self.name.clone()))
+    }
+}
+
+impl fmt::Debug for FileWriter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "FileWriter({}, {} rows)", self.name, self.rows)
+    }
+}
+
+fn encoder(
+    schema: &Schema,
+    layout: &Layout,
+    workers: &Workers,
+    memory: usize,
+) -> Result<Box<dyn Encoder>> {
+    if layout.format != Format::Table {
+        types::check_names(schema)?;
+    }
+    Ok(match layout.format {
+        Format::Parquet => Box::new(parquet::ParquetEncoder::new(schema, layout, workers, memory)?),
+        Format::Arrow => Box::new(ipc::IpcEncoder::new(schema, layout, workers, memory)?),
+        Format::Table => Box::new(table::TableEncoder::new(schema, layout)),
+        Format::Csv | Format::Json | Format::Jsonl => {
+            Box::new(text::TextEncoder::new(schema, layout, workers, memory))
+        }
+    })
+}
+
+/// The output, and how much has gone into it.
+struct Counted {
+    inner: Box<dyn Write + Send>,
+    bytes: u64,
+}
+
+impl Write for Counted {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.inner.write(bytes)?;
+        self.bytes += written as u64;
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.inner.flush()
+    }
+}

@@ -1,0 +1,78 @@
+//! Rows as delimited text.
+//!
+//! arrow-csv writes NULL and empty text alike, and refuses nested values.
+
+use arrow::datatypes::Fields;
+use arrow::record_batch::RecordBatch;
+
+use super::cells::{Cells, Style};
+use crate::Result;
+
+pub(super) struct Csv {
+    delimiter: u8,
+    /// The bytes that put a field in quotes.
+    special: [bool; 256],
+}
+
+impl Csv {
+    pub fn new(delimiter: u8, columns: usize) -> Self {
+        // With one column no delimiter is written, and a reader would take these for it.
+        let lookalikes: &[u8] = if columns == 1 { b",;\t|" } else { b"" };
+        let mut special = [false; 256];
+        for &byte in [delimiter, b'"', b'\r', b'\n'].iter().chain(lookalikes) {
+            special[usize::from(byte)] = true;
+        }
+        Self { delimiter, special }
+    }
+
+    pub fn header(&self, fields: &Fields, out: &mut Vec<u8>) {
+        for (index, field) in fields.iter().enumerate() {
+            let start = out.len();
+            out.extend_from_slice(field.name().as_bytes());
+            self.quote(start, out);
+            out.push(if index + 1 == fields.len() { b'\n' } else { self.delimiter });
+        }
+    }
+
+    pub fn rows(&self, batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
+        let numbers_are_safe = matches!(self.delimiter, b',' | b';' | b'\t' | b'|');
+        let mut columns = Vec::new();
+        for (index, column) in batch.columns().iter().enumerate() {
+            let data_type = column.data_type();
+            let safe = numbers_are_safe && (data_type.is_numeric() || data_type.is_temporal());
+            let end = if index + 1 == batch.num_columns() { b'\n' } else { self.delimiter };
+            columns.push((Cells::new(column, Style::Plain)?, safe, end));
+        }
+        for row in 0..batch.num_rows() {
+            for (cells, safe, end) in &columns {
+                if !cells.is_null(row) {
+                    let start = out.len();
+                    cells.write(row, out);
+                    if !safe {
+                        self.quote(start, out);
+                    }
+                }
+                out.push(*end);
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts the field that begins at `start` in quotes, if it needs them.
+    fn quote(&self, start: usize, out: &mut Vec<u8>) {
+        let field = &out[start..];
+        let special = field.iter().fold(false, |any, &byte| any | self.special[usize::from(byte)]);
+        if !(special || field.is_empty() || field.starts_with("\u{feff}".as_bytes())) {
+            return;
+        }
+        if field.contains(&b'"') {
+            let field = out.split_off(start);
+            for part in field.split_inclusive(|&byte| byte == b'"') {
+                out.extend_from_slice(part);
+                out.extend(part.last().filter(|&&byte| byte == b'"'));
+            }
+        }
+        out.insert(start, b'"');
+        out.push(b'"');
+    }
+}
