@@ -29,14 +29,25 @@ pub(crate) struct Cut {
     pub(crate) lines: u64,
 }
 
-/// Records that end at each line feed.
+/// Records that end at each LF, CRLF or CR.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct LineEnds;
 
+impl LineEnds {
+    /// How many line ends `text` holds.
+    pub(crate) fn count(text: &[u8]) -> u64 {
+        let lone_returns =
+            memchr::memchr_iter(b'\r', text).filter(|at| text.get(at + 1) != Some(&b'\n'));
+        (memchr::memchr_iter(b'\n', text).count() + lone_returns.count()) as u64
+    }
+}
+
 impl Boundary for LineEnds {
     fn last_end(&mut self, text: &[u8]) -> Option<Cut> {
-        let end = memchr::memrchr(b'\n', text)? + 1;
-        Some(Cut { end, lines: memchr::memchr_iter(b'\n', text).count() as u64 })
+        // A CR at the very end may be half of a CRLF.
+        let settled = text.strip_suffix(b"\r").unwrap_or(text);
+        let end = memchr::memrchr2(b'\n', b'\r', settled)? + 1;
+        Some(Cut { end, lines: Self::count(&text[..end]) })
     }
 }
 
@@ -51,6 +62,8 @@ pub(crate) struct Piece {
     pub(crate) offset: u64,
     /// The line on which it starts, counted from 1.
     pub(crate) first_line: u64,
+    /// Whether it runs into the end of the file, and so was not cut at a boundary.
+    pub(crate) is_rest: bool,
 }
 
 /// The pieces of a text, in order. It ends after an error.
@@ -126,7 +139,13 @@ impl<B: Boundary> Cutter<B> {
         let (offset, first_line) = (self.offset, self.line);
         self.offset += text.len() as u64;
         self.line += lines;
-        Piece { file: Arc::clone(self.stream.name()), text, offset, first_line }
+        Piece {
+            file: Arc::clone(self.stream.name()),
+            text,
+            offset,
+            first_line,
+            is_rest: self.is_done,
+        }
     }
 
     fn overlong(&self) -> Error {
