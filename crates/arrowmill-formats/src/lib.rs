@@ -15,6 +15,7 @@ mod read;
 mod size;
 mod text;
 mod units;
+pub mod values;
 mod workers;
 mod write;
 
@@ -29,5 +30,6 @@ pub use read::{
 };
 pub use text::TextOptions;
 pub use units::{ByteSize, Interval};
+pub use values::{DecimalMark, Types, ValueOptions};
 pub use workers::{Ordered, Workers, panicked};
 pub use write::{FileWriter, WriteOptions, Written};

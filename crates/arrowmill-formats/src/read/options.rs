@@ -19,4 +19,7 @@ pub struct ReadOptions {
     #[serde(flatten)]
     #[setters(skip)]
     pub(crate) text: crate::TextOptions,
+    #[serde(flatten)]
+    #[setters(skip)]
+    pub(crate) values: crate::ValueOptions,
 }
