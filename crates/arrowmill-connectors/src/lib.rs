@@ -5,3 +5,4 @@
 
 #[cfg(any(feature = "delta", feature = "postgres"))]
 mod columns;
+pub mod files;

@@ -6,6 +6,7 @@
 
 pub mod cast;
 mod chunk;
+mod dataset;
 mod error;
 mod format;
 mod input;
@@ -20,6 +21,7 @@ mod workers;
 mod write;
 
 pub use chunk::{BadRow, Chunk, Decoded, Lines};
+pub use dataset::Dataset;
 pub use error::{Error, ErrorKind, Excerpt, Place, Result, quoted};
 pub use format::{Compression, Format};
 pub use input::{BytesInput, Input};

@@ -1,0 +1,29 @@
+//! Files, folders, globs and the standard streams, in every format.
+
+mod location;
+mod options;
+mod os;
+mod read;
+mod source;
+
+use std::path::{Path, PathBuf};
+
+use arrowmill_formats::{Error, ErrorKind};
+
+pub use self::options::FileSourceOptions;
+pub(crate) use self::read::{LocalFile, chunk_stream};
+pub use self::source::FileSource;
+
+fn stopped() -> Error {
+    Error::new(ErrorKind::Stopped, "the run was stopped")
+}
+
+/// Known here as well, since plain files must keep out of a table with or without that connector.
+fn is_delta_table(folder: &Path) -> bool {
+    folder.join("_delta_log").is_dir()
+}
+
+/// The Delta table that an existing folder is, or lies in.
+fn delta_table_around(folder: &Path) -> Option<PathBuf> {
+    folder.canonicalize().ok()?.ancestors().find(|it| is_delta_table(it)).map(Path::to_owned)
+}

@@ -1,0 +1,15 @@
+//! From a location to inputs, and from their chunks to a stream.
+
+mod glob;
+mod listing;
+mod local;
+mod metered;
+mod pipe;
+mod stream;
+
+pub(super) use self::listing::{Listed, is_hidden, list};
+pub(crate) use self::local::LocalFile;
+pub(super) use self::local::Stamp;
+pub(super) use self::metered::Metered;
+pub(super) use self::pipe::Waiting;
+pub(crate) use self::stream::chunk_stream;

@@ -1,0 +1,168 @@
+//! Reading files.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use arrowmill_core::{Profile, Scan, Source, SourceContext, Table, Token};
+use arrowmill_formats::{
+    Chunk, Chunks, Compression, Dataset, Error, Format, Input, Place, ReadOptions, Reader, Result,
+};
+use async_trait::async_trait;
+use futures::stream::{self, BoxStream, StreamExt};
+use serde::{Deserialize, Serialize};
+
+use super::FileSourceOptions;
+use super::location::{Given, Location};
+use super::read::{Listed, Metered, Stamp, Waiting, chunk_stream, list};
+
+/// A file up to this size is opened, read and closed in one turn on a blocking thread.
+const SMALL_FILE_BYTES: usize = 256 << 10;
+
+/// The rows of a file, a folder, a glob or standard input, in any format that can be read.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct FileSource {
+    location: Given,
+    options: FileSourceOptions,
+}
+
+impl FileSource {
+    /// Reads a file, a named pipe, every file beneath a folder, every match of a glob, a `file://`
+    /// URL of any of those, or standard input if `location` is `-`.
+    pub fn new(location: impl AsRef<Path>) -> Self {
+        Self { location: Given::new(location.as_ref()), options: FileSourceOptions::default() }
+    }
+
+    /// Starts a relative location from `folder`, whose name is never taken for a glob.
+    pub fn relative_to(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.location = self.location.relative_to(folder.into());
+        self
+    }
+
+    /// Sets all options at once, from [`FileSourceOptions`] or [`ReadOptions`].
+    pub fn options(mut self, options: impl Into<FileSourceOptions>) -> Self {
+        self.options = options.into();
+        self
+    }
+
+    /// Sets the format, which otherwise comes from the name or the content.
+    pub fn format(self, format: Format) -> Self {
+        self.reading(|read| read.format(format))
+    }
+
+    /// Sets the codec of the whole file, which otherwise comes from the content.
+    pub fn compression(self, compression: Compression) -> Self {
+        self.reading(|read| read.compression(compression))
+    }
+
+    fn reading(mut self, change: impl FnOnce(ReadOptions) -> ReadOptions) -> Self {
+        self.options.read = change(self.options.read);
+        self
+    }
+}
+
+#[async_trait]
+impl Source for FileSource {
+    async fn open(&self, context: &SourceContext) -> Result<Arc<dyn Table>> {
+        let location = self.location.get()?.clone();
+        let (options, owned, watched) = (self.options.clone(), context.clone(), context.clone());
+        let waiting = Waiting::new(context.patience(), move || watched.is_stopping());
+        let interest = waiting.interest();
+        let opening = context.blocking(move || Files::open(&location, &options, owned, waiting));
+        let files = opening.await?;
+        interest.disarm();
+        Ok(Arc::new(files))
+    }
+}
+
+/// One file, as it was when it was listed.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Split {
+    index: usize,
+    path: Arc<str>,
+    stamp: Option<Stamp>,
+}
+
+struct Files {
+    dataset: Arc<Dataset>,
+    files: Vec<(Split, Arc<Metered>)>,
+    context: SourceContext,
+    waiting: Waiting,
+}
+
+impl Files {
+    fn open(
+        location: &Location,
+        options: &FileSourceOptions,
+        context: SourceContext,
+        waiting: Waiting,
+    ) -> Result<Self> {
+        let tie = |(index, Listed { input, stamp })| {
+            let split = Split { index, path: Arc::clone(input.name()), stamp };
+            (split, Arc::new(Metered::new(input, &context)))
+        };
+        let files: Vec<_> = list(location, &waiting)?.into_iter().enumerate().map(tie).collect();
+        let inputs = files.iter().map(|(_, input)| Arc::clone(input) as Arc<dyn Input>).collect();
+        let dataset = Dataset::open(inputs, &options.read, context.survey())?;
+        for notice in &dataset.findings().notices {
+            context.warn(notice.clone());
+        }
+        Ok(Self { dataset: Arc::new(dataset), files, context, waiting })
+    }
+
+    fn find(&self, token: &Token) -> Result<&(Split, Arc<Metered>)> {
+        let split: Split = token.get()?;
+        self.files.get(split.index).filter(|(listed, _)| *listed == split).ok_or_else(|| {
+            Error::failed("the files changed after the job was planned")
+                .at(Place::file(split.path))
+                .with_help("Run the job again.")
+        })
+    }
+}
+
+#[async_trait]
+impl Table for Files {
+    fn schema(&self) -> SchemaRef {
+        self.dataset.schema()
+    }
+
+    fn profile(&self) -> Profile {
+        let findings = self.dataset.findings();
+        let mut profile = Profile::default();
+        profile.stored_bytes = self.files.iter().map(|(_, input)| input.size()).sum();
+        profile.rereadable = profile.stored_bytes.is_some();
+        profile.certainty = findings.certainty;
+        profile.rows = findings.rows;
+        profile.bytes = findings.bytes;
+        profile.detected = findings.detected.clone();
+        profile
+    }
+
+    async fn splits(&self, _scan: &Scan) -> Result<Vec<Token>> {
+        self.files.iter().map(|(split, _)| Token::new(split)).collect()
+    }
+
+    fn read(&self, split: &Token, scan: &Scan) -> BoxStream<'static, Result<Chunk>> {
+        let (index, input) = match self.find(split) {
+            Ok((split, input)) => (split.index, Arc::clone(input)),
+            Err(error) => return stream::iter([Err(error)]).boxed(),
+        };
+        let is_pipe = input.size().is_none();
+        let (dataset, columns) = (Arc::clone(&self.dataset), scan.columns.clone());
+        let open = move || {
+            input.start();
+            let end = std::iter::from_fn(move || {
+                input.complete();
+                None
+            });
+            Ok(Box::new(dataset.read(index, &columns)?.chain(end)) as Chunks)
+        };
+        if !is_pipe {
+            return chunk_stream(&self.context, SMALL_FILE_BYTES, open);
+        }
+        // Dropping the stream, as a limit does, must free the thread that waits for the pipe.
+        let interest = self.waiting.interest();
+        chunk_stream(&self.context, 0, open).inspect(move |_| _ = &interest).boxed()
+    }
+}

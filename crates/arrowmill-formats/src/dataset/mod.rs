@@ -1,0 +1,75 @@
+//! Some files of one format, read as one table.
+
+mod choice;
+mod content;
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+
+use self::choice::{Choice, confirm};
+use crate::{Chunks, Error, Findings, Format, Input, ReadOptions, Reader, Result, Survey};
+
+/// Files whose format has been detected and whose rows have been surveyed.
+pub struct Dataset {
+    inputs: Vec<Arc<dyn Input>>,
+    options: ReadOptions,
+    format: Format,
+    reader: Box<dyn Reader>,
+    findings: Findings,
+}
+
+impl Dataset {
+    /// Takes the format from the options, else the names, else the content, and surveys `inputs`.
+    pub fn open(
+        inputs: Vec<Arc<dyn Input>>,
+        options: &ReadOptions,
+        survey: &Survey,
+    ) -> Result<Self> {
+        let first = inputs.first().ok_or_else(|| Error::failed("there are no files to read"))?;
+        let Choice { format, detected, notices } = Choice::make(&inputs, options)?;
+        confirm(first, format, options)?;
+        let reader = open_as(format, inputs.clone(), options, survey).map_err(|error| {
+            // A file of another format is the better explanation, if that is what was met.
+            let culprit = inputs.iter().find(|it| Some(it.name()) == error.place().file.as_ref());
+            let stored = culprit.filter(|input| input.size().is_some());
+            stored.and_then(|input| confirm(input, format, options).err()).unwrap_or(error)
+        })?;
+        let mut findings = reader.findings().clone();
+        findings.detected.splice(..0, detected);
+        findings.notices.extend(notices);
+        Ok(Self { inputs, options: options.clone(), format, reader, findings })
+    }
+
+    /// The format of the files.
+    pub fn format(&self) -> Format {
+        self.format
+    }
+}
+
+impl Reader for Dataset {
+    fn schema(&self) -> SchemaRef {
+        self.reader.schema()
+    }
+
+    fn findings(&self) -> &Findings {
+        &self.findings
+    }
+
+    fn read(&self, index: usize, columns: &[usize]) -> Result<Chunks> {
+        // Only the first file was confirmed on opening, so that opening many files reads few.
+        if let Some(input) = self.inputs.get(index).filter(|_| index > 0) {
+            confirm(input, self.format, &self.options)?;
+        }
+        self.reader.read(index, columns)
+    }
+}
+
+fn open_as(
+    format: Format,
+    _inputs: Vec<Arc<dyn Input>>,
+    _options: &ReadOptions,
+    _survey: &Survey,
+) -> Result<Box<dyn Reader>> {
+    Err(Error::invalid(format!("the format {format} cannot be read")).under("format"))
+}
