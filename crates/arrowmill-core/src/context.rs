@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use arrowmill_formats::{BadRow, Notice, Result, Survey, Workers};
+use arrowmill_formats::{BadRow, Error, Notice, Result, Survey, Workers};
 use tokio::sync::oneshot;
 use tokio_util::task::TaskTracker;
 
@@ -93,6 +93,11 @@ impl Context {
     pub(crate) async fn wait_for_blocking_calls(&self) {
         self.blocking_calls.close();
         self.blocking_calls.wait().await;
+    }
+
+    /// Puts an error under the key of the sink that this context serves.
+    pub(crate) fn under_sink(&self, error: Error) -> Error {
+        error.under(&*self.stage).under("sinks")
     }
 
     pub(crate) fn reject_row(&self, row: BadRow) -> Result<()> {

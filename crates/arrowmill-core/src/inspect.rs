@@ -1,9 +1,14 @@
 //! A look at a source that moves no data.
 
 use arrow::array::RecordBatch;
-use arrowmill_formats::{Certainty, Detected, Result};
+use arrow::compute::concat_batches;
+use arrowmill_formats::{Certainty, Depth, Detected, ErrorKind, Result};
+use futures::StreamExt;
 
-use crate::Source;
+use crate::attempt::Attempt;
+use crate::provider::SourceTable;
+use crate::settings::Settings;
+use crate::{Profile, Scan, Source};
 
 /// What [`inspect`] saw.
 #[derive(Debug, Clone)]
@@ -21,6 +26,27 @@ pub struct Inspection {
 
 /// Opens `source` and reads its first `rows` rows.
 pub async fn inspect(source: impl Source, rows: usize) -> Result<Inspection> {
-    let _ = (source, rows);
-    Err(crate::runtime::stopped())
+    let settings = Settings { limit: Some(rows as u64), ..Settings::default() };
+    let attempt = Attempt::standalone(&settings, Depth::Sample)?;
+    attempt.rejects.turn_into_warnings();
+    let context = attempt.source_context("input");
+    let table = source.open(&context).await?;
+    let (schema, profile) = (table.schema(), table.profile());
+
+    let mut batches = SourceTable { table, context: context.context }.read(Scan::of(&schema, None));
+    let mut first = Vec::new();
+    let mut problem = None;
+    while let Some(batch) = batches.next().await {
+        match batch {
+            Ok(batch) => first.push(batch),
+            Err(failure) if failure.error.kind() == ErrorKind::Contradicted => {
+                problem = Some(failure.to_string())
+            }
+            Err(failure) => return Err(failure.error),
+        }
+    }
+    let mut warnings = attempt.monitor.report().warnings;
+    warnings.extend(attempt.rejects.take_warnings().into_iter().chain(problem));
+    let Profile { detected, certainty, .. } = profile;
+    Ok(Inspection { rows: concat_batches(&schema, &first)?, detected, certainty, warnings })
 }

@@ -4,12 +4,12 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use arrowmill_formats::{ByteSize, Result};
+use arrowmill_formats::{ByteSize, Error, Result};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::prelude::SessionContext;
 
 use crate::settings::Settings;
-use crate::{Batch, Monitor, Report, Sink, Source, Transform, engine};
+use crate::{Batch, Monitor, Report, Sink, Source, Transform, engine, streaming};
 
 /// A graph of named tables: sources, transforms over them, and sinks that each take one table.
 ///
@@ -45,6 +45,15 @@ pub(crate) struct Output {
     pub(crate) input: String,
     pub(crate) sink: Arc<dyn Sink>,
     pub(crate) batch: Batch,
+    /// The caller's own stream, which gets its rows in a dry run too.
+    pub(crate) is_stream: bool,
+}
+
+impl Output {
+    /// Puts an error under this sink's key in the job.
+    pub(crate) fn blame(&self, error: Error) -> Error {
+        error.under(&self.name).under("sinks")
+    }
 }
 
 impl Job {
@@ -111,7 +120,13 @@ impl Job {
         sink: impl Sink + 'static,
     ) -> Self {
         let sink = Arc::new(sink);
-        self.sinks.push(Output { name: name.into(), input: input.into(), sink, batch });
+        self.sinks.push(Output {
+            name: name.into(),
+            input: input.into(),
+            sink,
+            batch,
+            is_stream: false,
+        });
         self
     }
 
@@ -199,7 +214,7 @@ impl Job {
     /// it has any, have committed; dropping it stops the job. Rows that were handed out cannot be
     /// taken back, so a guessed type that is contradicted after the first batch is an error.
     pub async fn stream(self) -> Result<SendableRecordBatchStream> {
-        engine::stream(self).await
+        streaming::stream(self).await
     }
 
     fn table(mut self, name: impl Into<String>, definition: Definition) -> Self {

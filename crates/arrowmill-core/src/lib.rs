@@ -6,12 +6,20 @@
 
 mod attempt;
 mod batching;
+mod budget;
 mod context;
 mod engine;
+mod failure;
+mod feed;
+mod graph;
 mod inspect;
 mod job;
+mod loading;
 mod monitor;
+mod pass;
+mod plan;
 mod provider;
+mod reading;
 mod rejects;
 mod report;
 mod rows;
@@ -20,6 +28,9 @@ mod secret;
 mod settings;
 mod sink;
 mod source;
+mod sql;
+mod streaming;
+mod targets;
 mod token;
 mod transform;
 

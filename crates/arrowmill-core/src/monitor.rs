@@ -97,7 +97,10 @@ impl Monitor {
         };
         match warnings.iter_mut().find(|known| is_like(&notice, known)) {
             Some((_, known)) => known.count += notice.count,
-            None => warnings.push((Arc::clone(stage), notice)),
+            None => {
+                tracing::warn!(stage = &**stage, "{notice}");
+                warnings.push((Arc::clone(stage), notice));
+            }
         }
     }
 

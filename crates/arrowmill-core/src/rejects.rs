@@ -10,6 +10,8 @@ use serde::Serialize;
 
 use crate::settings::Settings;
 
+const MOST_SHOWN: usize = 10;
+
 /// One attempt's rejects. The file is written anew by each attempt, and only once it reads rows,
 /// so a job that is refused leaves the last run's file alone.
 pub(crate) struct Rejects {
@@ -22,6 +24,8 @@ pub(crate) struct Rejects {
 struct State {
     file: Option<BufWriter<File>>,
     count: u64,
+    /// The first bad rows, when they are only to be looked at.
+    warnings: Option<Vec<String>>,
 }
 
 #[derive(Serialize)]
@@ -52,10 +56,25 @@ impl Rejects {
         Ok(())
     }
 
+    /// Lets bad rows pass, and keeps the first few for [`take_warnings`](Self::take_warnings).
+    pub(crate) fn turn_into_warnings(&self) {
+        self.state.lock().warnings = Some(Vec::new());
+    }
+
+    pub(crate) fn take_warnings(&self) -> Vec<String> {
+        self.state.lock().warnings.take().unwrap_or_default()
+    }
+
     /// Writes the row down, or gives its error back if the run may not go on.
     pub(crate) fn record(&self, stage: &str, row: BadRow) -> Result<()> {
         let mut state = self.state.lock();
-        let State { file: Some(file), count } = &mut *state else {
+        if let Some(warnings) = &mut state.warnings {
+            if warnings.len() < MOST_SHOWN {
+                warnings.push(row.error.to_string());
+            }
+            return Ok(());
+        }
+        let State { file: Some(file), count, .. } = &mut *state else {
             return Err(also(row.error, "To set such rows aside and go on, use --rejects FILE."));
         };
         let place = row.place();

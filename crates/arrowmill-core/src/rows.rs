@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch, RecordBatchOptions};
-use arrow::compute::concat_batches;
+use arrow::compute::{CastOptions, cast_with_options, concat_batches};
+use arrow::datatypes::{Schema, SchemaRef};
+use arrow::error::ArrowError;
 use arrow::json::WriterBuilder;
 use arrow::json::writer::LineDelimited;
 use arrowmill_formats::{BadRow, Error, Lines, Place, Result};
@@ -122,6 +124,27 @@ impl Rows {
         let runs = parts.into_iter().flat_map(|part| part.runs).filter(|_| all_located);
         Ok(Self { batch, runs: runs.collect() })
     }
+}
+
+/// Whether two schemas differ at most in their columns' names, nullability and metadata.
+pub(crate) fn same_types(a: &Schema, b: &Schema) -> bool {
+    a.fields()
+        .iter()
+        .map(|field| field.data_type())
+        .eq(b.fields().iter().map(|field| field.data_type()))
+}
+
+/// The same values under `schema`, which may name them otherwise or spell a type another way.
+pub(crate) fn relabel(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
+    let exact = CastOptions { safe: false, ..CastOptions::default() };
+    let columns = batch.columns().iter().zip(schema.fields()).map(|(column, field)| {
+        match column.data_type() == field.data_type() {
+            true => Ok(Arc::clone(column)),
+            false => cast_with_options(column, field.data_type(), &exact),
+        }
+    });
+    let count = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    RecordBatch::try_new_with_options(schema.clone(), columns.collect::<Result<_, _>>()?, &count)
 }
 
 impl From<RecordBatch> for Rows {

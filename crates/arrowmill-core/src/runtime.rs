@@ -30,10 +30,7 @@ impl Drop for Owner {
 
 impl Runtimes {
     pub(crate) fn start(threads: usize) -> Result<Self> {
-        let io = Handle::try_current().map_err(|_| {
-            Error::invalid("a job must run inside a Tokio runtime")
-                .with_help("Call it from a function marked #[tokio::main].")
-        })?;
+        let io = current_runtime()?;
         let runtime = Builder::new_multi_thread()
             .worker_threads(threads)
             .thread_name("arrowmill-compute")
@@ -57,6 +54,13 @@ impl Runtimes {
     pub(crate) fn workers(&self) -> &Workers {
         &self.workers
     }
+}
+
+pub(crate) fn current_runtime() -> Result<Handle> {
+    Handle::try_current().map_err(|_| {
+        Error::invalid("a job must run inside a Tokio runtime")
+            .with_help("Call it from a function marked #[tokio::main].")
+    })
 }
 
 pub(crate) fn stopped() -> Error {

@@ -57,6 +57,14 @@ pub struct Scan {
     pub limit: Option<usize>,
 }
 
+impl Scan {
+    /// Every row, with the columns of `projection`, or else all those of `schema`.
+    pub(crate) fn of(schema: &SchemaRef, projection: Option<&Vec<usize>>) -> Self {
+        let columns = projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect());
+        Self { columns, ..Self::default() }
+    }
+}
+
 /// What the engine can use if a table knows it.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]

@@ -1,0 +1,181 @@
+//! A job's names, checked and put in order.
+
+use std::collections::HashMap;
+
+use arrowmill_formats::{Error, Result, names};
+
+use crate::Job;
+use crate::budget::Parts;
+use crate::job::{Definition, Output};
+use crate::sql::Query;
+
+/// The tables that some sink needs, each after those it reads.
+pub(crate) struct Graph {
+    pub(crate) nodes: Vec<Node>,
+    /// Each sink, with the position of its table in `nodes`.
+    pub(crate) outputs: Vec<(Output, usize)>,
+    /// Tables that no sink needs.
+    pub(crate) unused: Vec<String>,
+    /// Every table's name, for suggestions.
+    pub(crate) names: Vec<String>,
+}
+
+pub(crate) struct Node {
+    pub(crate) name: String,
+    pub(crate) definition: Definition,
+    /// The tables it reads: the name it knows each by, and its position in [`Graph::nodes`].
+    pub(crate) inputs: Vec<(String, usize)>,
+}
+
+impl Node {
+    /// Puts an error under this table's key in the job.
+    pub(crate) fn blame(&self, error: Error) -> Error {
+        blame(&self.name, &self.definition, error)
+    }
+}
+
+fn blame(name: &str, definition: &Definition, error: Error) -> Error {
+    match definition {
+        Definition::Source(_) => error.under(name).under("sources"),
+        Definition::Sql { .. } => error.under("sql").under(name).under("transforms"),
+        Definition::Operator { .. } => error.under(name).under("transforms"),
+    }
+}
+
+impl Graph {
+    pub(crate) fn new(job: &Job) -> Result<Self> {
+        check_tables(job)?;
+        check_sinks(job)?;
+        let mut builder = Builder { job, nodes: Vec::new(), visiting: Vec::new() };
+        let mut outputs = Vec::new();
+        for output in &job.sinks {
+            let table =
+                builder.find(&output.input).map_err(|error| output.blame(error.under("input")))?;
+            outputs.push((output.clone(), builder.visit(table)?));
+        }
+        let nodes = builder.nodes;
+        let names: Vec<_> = job.tables.iter().map(|(name, _)| name.clone()).collect();
+        let is_unused = |name: &&String| nodes.iter().all(|node| node.name != **name);
+        Ok(Self {
+            unused: names.iter().filter(is_unused).cloned().collect(),
+            nodes,
+            outputs,
+            names,
+        })
+    }
+
+    pub(crate) fn parts(&self) -> Parts {
+        let is_source = |node: &&Node| matches!(node.definition, Definition::Source(_));
+        let sources = self.nodes.iter().filter(is_source).count();
+        Parts { sources, transforms: self.nodes.len() - sources, sinks: self.outputs.len() }
+    }
+
+    /// Whether a transform reads the table at `index`.
+    pub(crate) fn is_transformed(&self, index: usize) -> bool {
+        self.nodes.iter().flat_map(|node| &node.inputs).any(|(_, input)| *input == index)
+    }
+}
+
+fn check_tables(job: &Job) -> Result<()> {
+    for (index, (name, definition)) in job.tables.iter().enumerate() {
+        if job.tables[..index].iter().any(|(earlier, _)| earlier == name) {
+            let error = Error::invalid(format!("two tables are called `{name}`"))
+                .with_help("Give each source and transform a name of its own.");
+            return Err(blame(name, definition, error));
+        }
+    }
+    Ok(())
+}
+
+fn check_sinks(job: &Job) -> Result<()> {
+    if job.sinks.is_empty() {
+        return Err(Error::invalid("the job has no sink").with_help("Add one under `sinks`."));
+    }
+    let mut destinations = HashMap::new();
+    for (index, output) in job.sinks.iter().enumerate() {
+        let name = &output.name;
+        output.batch.validate().map_err(|error| output.blame(error))?;
+        if job.sinks[..index].iter().any(|earlier| earlier.name == *name) {
+            let error = Error::invalid(format!("two sinks are called `{name}`"));
+            return Err(output.blame(error.with_help("Give each sink a name of its own.")));
+        }
+        if let Some(destination) = output.sink.destination()
+            && let Some(other) = destinations.insert(destination.clone(), name)
+        {
+            let error =
+                Error::invalid(format!("sinks `{other}` and `{name}` both write to {destination}"))
+                    .with_help("Join their inputs with UNION ALL, and write that with one sink.");
+            return Err(output.blame(error));
+        }
+    }
+    Ok(())
+}
+
+struct Builder<'a> {
+    job: &'a Job,
+    nodes: Vec<Node>,
+    visiting: Vec<usize>,
+}
+
+impl Builder<'_> {
+    fn find(&self, name: &str) -> Result<usize> {
+        let tables = || self.job.tables.iter().map(|(name, _)| name.as_str());
+        names::find(name, tables()).ok_or_else(|| {
+            Error::invalid(format!("there is no table `{name}`"))
+                .with_help(names::suggest(name, tables()))
+        })
+    }
+
+    /// Adds the job's table number `table` after its inputs, and gives its position.
+    fn visit(&mut self, table: usize) -> Result<usize> {
+        let (name, definition) = &self.job.tables[table];
+        if let Some(known) = self.nodes.iter().position(|node| node.name == *name) {
+            return Ok(known);
+        }
+        if let Some(start) = self.visiting.iter().position(|visiting| *visiting == table) {
+            let circle = self.visiting[start..].iter().chain([&table]);
+            let circle: Vec<_> = circle.map(|table| self.job.tables[*table].0.as_str()).collect();
+            let error =
+                Error::invalid(format!("`{name}` reads itself: {}", circle.join(" reads ")))
+                    .with_help("A transform must have another name than the tables it reads.");
+            return Err(blame(name, definition, error));
+        }
+        self.visiting.push(table);
+        let mut inputs = Vec::new();
+        for (alias, input) in
+            self.inputs_of(definition).map_err(|error| blame(name, definition, error))?
+        {
+            inputs.push((alias, self.visit(input)?));
+        }
+        self.visiting.pop();
+        self.nodes.push(Node { name: name.clone(), definition: definition.clone(), inputs });
+        Ok(self.nodes.len() - 1)
+    }
+
+    fn inputs_of(&self, definition: &Definition) -> Result<Vec<(String, usize)>> {
+        let (text, input) = match definition {
+            Definition::Source(_) => return Ok(Vec::new()),
+            Definition::Operator { input, .. } => {
+                return Ok(vec![(input.clone(), self.find(input)?)]);
+            }
+            Definition::Sql { text, input } => (text, input),
+        };
+        let mut inputs = Vec::new();
+        for name in Query::parse(text, &self.job.settings)?.tables()? {
+            // A name that is not the job's may be the session's. Planning reports it if not.
+            let found = match input {
+                Some(input) if name.eq_ignore_ascii_case("input") => {
+                    ("input".to_owned(), self.find(input)?)
+                }
+                _ => match self.find(&name) {
+                    Ok(table) => (self.job.tables[table].0.clone(), table),
+                    Err(_) => continue,
+                },
+            };
+            if !inputs.contains(&found) {
+                inputs.push(found);
+            }
+        }
+        Ok(inputs)
+    }
+}

@@ -1,0 +1,161 @@
+//! Drives the sinks: feeds each its batches, then commits them all or none.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use arrow::datatypes::SchemaRef;
+use arrowmill_formats::{Error, Notice, Place, Result};
+use async_trait::async_trait;
+use tokio::time::{timeout, timeout_at};
+
+use crate::batching::Batcher;
+use crate::failure::Outcome;
+use crate::feed::Subscription;
+use crate::job::Output;
+use crate::rejects::also;
+use crate::{Batch, Commit, Context, Guarantee, Load, Rows, SinkContext};
+
+/// A server that has gone silent must not keep a failed run alive.
+const ABORT_PATIENCE: Duration = Duration::from_secs(30);
+
+/// One sink, from `begin` to `commit` or `abort`.
+pub(crate) struct Loading {
+    load: Box<dyn Load>,
+    input: Subscription,
+    batcher: Batcher,
+    context: Context,
+    guarantee: Guarantee,
+    is_rehearsal: bool,
+    has_written: bool,
+    commit: Commit,
+}
+
+/// Stands in for a sink in a dry run.
+struct Discard;
+
+#[async_trait]
+impl Load for Discard {
+    async fn write(&mut self, _rows: Rows) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl Loading {
+    /// With `is_rehearsal` the sink is only checked, and the rows go nowhere.
+    pub(crate) async fn begin(
+        output: &Output,
+        schema: SchemaRef,
+        input: Subscription,
+        context: Context,
+        is_rehearsal: bool,
+    ) -> Result<Self> {
+        let memory = context.attempt.budget.sink;
+        // Joining a batch's parts holds it twice for a moment.
+        let batch_memory = if output.batch == Batch::default() { 0 } else { memory / 4 };
+        let lent = SinkContext { context: context.clone(), memory: memory - 2 * batch_memory };
+        let load = match is_rehearsal {
+            true => {
+                output.sink.check(schema, &lent).await.map(|()| Box::new(Discard) as Box<dyn Load>)
+            }
+            false => output.sink.begin(schema, &lent).await,
+        };
+        Ok(Self {
+            load: load.map_err(|error| context.under_sink(error))?,
+            input,
+            batcher: Batcher::new(output.batch, batch_memory),
+            guarantee: if is_rehearsal { Guarantee::Atomic } else { output.sink.guarantee() },
+            context,
+            is_rehearsal,
+            has_written: false,
+            commit: Commit::default(),
+        })
+    }
+
+    /// Writes every row of the input, and finishes.
+    pub(crate) async fn fill(&mut self) -> Outcome<()> {
+        while !self.load.is_satisfied() {
+            let next = match self.batcher.deadline() {
+                Some(deadline) if deadline <= tokio::time::Instant::now() => None,
+                Some(deadline) => timeout_at(deadline, self.input.next()).await.ok(),
+                None => Some(self.input.next().await),
+            };
+            match next.transpose()? {
+                Some(Some(mut rows)) => {
+                    while let Some(batch) = self.batcher.fill(&mut rows)? {
+                        self.write(batch).await?;
+                    }
+                }
+                Some(None) => break,
+                None => self.flush().await?,
+            }
+        }
+        self.input.close();
+        self.flush().await?;
+        let receipt = self.load.finish().await.map_err(|error| self.context.under_sink(error))?;
+        self.commit.receipts.push(receipt);
+        Ok(())
+    }
+
+    pub(crate) async fn prepare(&mut self) -> Result<()> {
+        self.load.prepare(&self.commit).await.map_err(|error| self.context.under_sink(error))
+    }
+
+    /// Whether an abort would leave no trace.
+    pub(crate) fn can_roll_back(&self) -> bool {
+        self.guarantee == Guarantee::Atomic || !self.has_written
+    }
+
+    async fn flush(&mut self) -> Result<()> {
+        match self.batcher.flush()? {
+            Some(batch) => self.write(batch).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn write(&mut self, rows: Rows) -> Result<()> {
+        if self.load.is_satisfied() {
+            return Ok(());
+        }
+        self.has_written = true;
+        self.context.counters.rows.fetch_add(rows.len() as u64, Relaxed);
+        self.load.write(rows).await.map_err(|error| self.context.under_sink(error))
+    }
+
+    async fn abort(mut self) {
+        let aborting = async {
+            // A write to a pipe may never return, and has nothing to clean up.
+            if self.guarantee == Guarantee::Atomic {
+                self.context.wait_for_blocking_calls().await;
+            }
+            self.load.abort().await
+        };
+        let result = timeout(ABORT_PATIENCE, aborting).await;
+        if let Err(error) = result.unwrap_or_else(|_| Err(Error::failed("it did not answer"))) {
+            let message = format!("sink `{}` could not clean up: {error}", self.context.stage);
+            self.context.warn(Notice::new(message, Place::default()));
+        }
+    }
+}
+
+/// Commits prepared sinks one by one. If one fails, it and the rest are aborted.
+pub(crate) async fn commit_all(loadings: Vec<Loading>) -> Result<()> {
+    let mut committed = Vec::new();
+    let mut loadings = loadings.into_iter();
+    while let Some(mut loading) = loadings.next() {
+        if let Err(error) = loading.load.commit(&loading.commit).await {
+            let error = loading.context.under_sink(error);
+            abort_all(std::iter::once(loading).chain(loadings)).await;
+            return Err(match committed.join("`, `").as_str() {
+                "" => error,
+                names => also(error, &format!("These sinks had already committed: `{names}`.")),
+            });
+        }
+        loading.context.counters.committed.store(!loading.is_rehearsal, Relaxed);
+        committed.push(loading.context.stage.clone());
+    }
+    Ok(())
+}
+
+pub(crate) async fn abort_all(loadings: impl IntoIterator<Item = Loading>) {
+    futures::future::join_all(loadings.into_iter().map(Loading::abort)).await;
+}

@@ -1,0 +1,76 @@
+//! Runs one transform's physical plan into its feed.
+
+use std::sync::Arc;
+
+use arrowmill_formats::{Error, ErrorKind};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::{SessionState, TaskContext};
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::union::UnionExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+
+use super::reads::Reads;
+use crate::failure::Outcome;
+use crate::feed::Feed;
+use crate::rows::relabel;
+use crate::sql::failure_of;
+
+pub(crate) struct Execution {
+    plan: Arc<dyn ExecutionPlan>,
+    context: Arc<TaskContext>,
+    /// Which of the table's columns the plan gives.
+    columns: Vec<usize>,
+    reads: Reads,
+}
+
+impl Execution {
+    pub(super) fn new(
+        plan: Arc<dyn ExecutionPlan>,
+        state: &SessionState,
+        columns: Vec<usize>,
+        reads: Reads,
+    ) -> Self {
+        Self { plan, context: state.task_ctx(), columns, reads }
+    }
+
+    pub(crate) async fn run(self, feed: &Feed) -> Outcome<()> {
+        let outcome = tokio::select! {
+            biased;
+            () = feed.abandoned() => Ok(()),
+            outcome = self.send_all(feed) => outcome,
+        };
+        // A limit or an empty join can leave inputs unread, and their producers must not wait.
+        self.reads.close();
+        outcome
+    }
+
+    async fn send_all(&self, feed: &Feed) -> Outcome<()> {
+        let failed = |error: DataFusionError| failure_of(&error, ErrorKind::Failed);
+        let schema = Arc::new(feed.schema().project(&self.columns).map_err(Error::from)?);
+        let mut batches = self.batches().map_err(failed)?;
+        while let Some(batch) = batches.try_next().await.map_err(failed)? {
+            feed.send(relabel(&batch, &schema).map_err(Error::from)?.into(), &self.columns).await?;
+            // A plan that makes up its rows is always ready, and would never let go of the thread.
+            tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    /// The branches of a `UNION ALL` come one after another, so that their order is kept. Shuffled
+    /// partitions cannot: each waits for the others to be read.
+    fn batches(&self) -> Result<BoxStream<'static, Result<arrow::array::RecordBatch>>> {
+        let (plan, context) = (Arc::clone(&self.plan), Arc::clone(&self.context));
+        let is_shuffled = plan.exists(|node| Ok(node.is::<RepartitionExec>()))?;
+        if is_shuffled || !plan.exists(|node| Ok(node.is::<UnionExec>()))? {
+            return Ok(execute_stream(plan, context)?.boxed());
+        }
+        let partitions = stream::iter(0..plan.output_partitioning().partition_count());
+        Ok(partitions
+            .map(move |partition| plan.execute(partition, context.clone()))
+            .try_flatten()
+            .boxed())
+    }
+}

@@ -1,0 +1,204 @@
+//! Connects a job's tables with feeds, and plans each transform over DataFusion.
+//!
+//! Schemas flow forwards, from sources to sinks. Demand then flows backwards: a table is planned
+//! after all its readers, so it produces only the columns that one of them wants.
+
+mod execution;
+mod order;
+mod reads;
+mod row_wise;
+mod scan;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrowmill_formats::Error;
+use datafusion::error::DataFusionError;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::physical_plan::empty::EmptyExec;
+
+pub(crate) use self::execution::Execution;
+use self::reads::{FeedTable, Reads};
+pub(crate) use self::scan::{Estimate, ScanExec};
+use crate::attempt::Attempt;
+use crate::failure::{Failure, Outcome};
+use crate::feed::{Feed, Subscription};
+use crate::graph::{Graph, Node};
+use crate::job::Definition;
+use crate::sql::{Query, Session, failure_of};
+use crate::{Context, Profile, Table, Transform};
+
+pub(crate) struct OpenSource {
+    pub(crate) table: Arc<dyn Table>,
+    pub(crate) profile: Profile,
+    pub(crate) context: Context,
+}
+
+pub(crate) enum Producer {
+    Source(OpenSource),
+    Transform(Execution),
+}
+
+/// A job that is ready to start.
+pub(crate) struct Plan {
+    /// For each of the graph's nodes, its feed and what fills it.
+    pub(crate) producers: Vec<(Arc<Feed>, Producer)>,
+    /// For each sink, its schema and its rows.
+    pub(crate) outputs: Vec<(SchemaRef, Subscription)>,
+}
+
+/// A table whose schema is known.
+struct Draft {
+    feed: Arc<Feed>,
+    estimate: Estimate,
+    work: Work,
+}
+
+enum Work {
+    Source(OpenSource),
+    Sql {
+        state: Box<SessionState>,
+        plan: Box<LogicalPlan>,
+        reads: Reads,
+    },
+    Operator {
+        state: Box<SessionState>,
+        transform: Arc<dyn Transform>,
+        input: FeedTable,
+        reads: Reads,
+    },
+}
+
+impl Plan {
+    /// `sources` has an entry for each of the graph's nodes. SQL spills into `scratch`.
+    pub(crate) async fn new(
+        graph: Arc<Graph>,
+        attempt: Arc<Attempt>,
+        sources: Vec<Option<OpenSource>>,
+        scratch: Option<PathBuf>,
+    ) -> Outcome<Self> {
+        // A job without transforms never starts DataFusion.
+        let mut session = None;
+        let mut drafts: Vec<Draft> = Vec::new();
+        for (node, source) in graph.nodes.iter().zip(sources) {
+            let draft = match source {
+                Some(source) => Draft {
+                    feed: attempt.feed(source.table.schema()),
+                    estimate: Estimate::of(&source.profile),
+                    work: Work::Source(source),
+                },
+                None => {
+                    let session = match &session {
+                        Some(session) => session,
+                        None => session
+                            .insert(Session::new(&attempt, scratch.clone()).map_err(unplannable)?),
+                    };
+                    let draft = draft_transform(node, &drafts, session, &graph, &attempt).await;
+                    draft.map_err(|failure| failure.map(|error| node.blame(error)))?
+                }
+            };
+            drafts.push(draft);
+        }
+
+        let feeds = graph.outputs.iter().map(|(_, table)| &drafts[*table].feed);
+        let outputs = feeds.map(|feed| (feed.schema().clone(), feed.subscribe_to_all())).collect();
+
+        let mut producers = Vec::new();
+        for (node, draft) in graph.nodes.iter().zip(drafts).rev() {
+            let producer = draft.work.into_producer(&draft.feed, &attempt).await;
+            let blame = |error| unplannable(error).map(|error| node.blame(error));
+            producers.push((draft.feed, producer.map_err(blame)?));
+        }
+        producers.reverse();
+        Ok(Self { producers, outputs })
+    }
+}
+
+async fn draft_transform(
+    node: &Node,
+    drafts: &[Draft],
+    session: &Session,
+    graph: &Graph,
+    attempt: &Attempt,
+) -> Outcome<Draft> {
+    let reads = Reads::default();
+    let table = |input: usize| FeedTable::new(&drafts[input].feed, drafts[input].estimate, &reads);
+    let (schema, work) = match (&node.definition, &node.inputs[..]) {
+        (Definition::Sql { text, .. }, inputs) => {
+            let query = Query::parse(text, &attempt.settings)?;
+            let schemas: Vec<_> =
+                inputs.iter().map(|(_, input)| drafts[*input].feed.schema().clone()).collect();
+            let tables = inputs.iter().zip(query.align_using_columns(schemas));
+            let tables = tables.map(|((name, input), schema)| {
+                (name.clone(), table(*input).renamed(schema).into_provider())
+            });
+            let state = session.with_tables(tables.collect()).await.map_err(unplannable)?;
+            let (plan, schema) = query.plan(&state, &attempt.settings.vars, &graph.names).await?;
+            (schema, Work::Sql { state: Box::new(state), plan: Box::new(plan), reads })
+        }
+        (Definition::Operator { transform, .. }, [(_, input)]) => {
+            let nothing = Arc::new(EmptyExec::new(drafts[*input].feed.schema().clone()));
+            let schema = transform.plan(nothing).map_err(unplannable)?.schema();
+            let state = Box::new(session.with_tables(Vec::new()).await.map_err(unplannable)?);
+            (
+                schema,
+                Work::Operator { state, transform: transform.clone(), input: table(*input), reads },
+            )
+        }
+        _ => return Err(Error::failed("a source was not opened").into()),
+    };
+    // DataFusion's promises that a column has no NULL are not reliable enough to pass to a sink.
+    let fields: Vec<_> =
+        schema.fields().iter().map(|field| Field::clone(field).with_nullable(true)).collect();
+    Ok(Draft {
+        feed: attempt.feed(Arc::new(Schema::new(fields))),
+        estimate: Estimate::sum(node.inputs.iter().map(|(_, input)| drafts[*input].estimate)),
+        work,
+    })
+}
+
+impl Work {
+    async fn into_producer(
+        self,
+        feed: &Feed,
+        attempt: &Attempt,
+    ) -> Result<Producer, DataFusionError> {
+        let all_columns = (0..feed.schema().fields().len()).collect();
+        let (state, physical, columns, reads) = match self {
+            Self::Source(source) => return Ok(Producer::Source(source)),
+            Self::Operator { state, transform, input, reads } => {
+                (state, transform.plan(input.scan_all()?)?, all_columns, reads)
+            }
+            Self::Sql { mut state, plan, reads } => {
+                let columns = feed.demand().columns;
+                let plan = if columns == all_columns {
+                    *plan
+                } else {
+                    let names = plan.schema().columns();
+                    let wanted = columns.iter().map(|column| Expr::Column(names[*column].clone()));
+                    LogicalPlanBuilder::from(*plan).project(wanted)?.build()?
+                };
+                let plan =
+                    order::mark_scans(state.optimize(&plan)?, state.config().target_partitions())?;
+                if attempt.approach.spilling_joins
+                    || !reads::hash_tables_fit(&plan, attempt.budget.sql)?
+                {
+                    crate::sql::use_spilling_joins(&mut state);
+                }
+                let physical = state.query_planner().create_physical_plan(&plan, &*state).await?;
+                let physical = row_wise::parallelise(physical, attempt.settings.threads)?;
+                (state, physical, columns, reads)
+            }
+        };
+        if reads.len() > 1 || feed.may_be_kept_waiting() {
+            reads.allow_spilling();
+        }
+        Ok(Producer::Transform(Execution::new(physical, &state, columns, reads)))
+    }
+}
+
+fn unplannable(error: DataFusionError) -> Failure {
+    failure_of(&error, arrowmill_formats::ErrorKind::Invalid)
+}

@@ -1,0 +1,218 @@
+//! A feed as a table that DataFusion can scan.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use arrowmill_formats::Error;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::datasource::source_as_provider;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::{
+    Expr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableType,
+};
+use datafusion::physical_plan::ExecutionPlan;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use super::{Estimate, ScanExec};
+use crate::Scan;
+use crate::failure::{Failure, Outcome};
+use crate::feed::{Feed, Spool, Spooled, Subscription};
+
+/// The subscriptions of one transform.
+#[derive(Clone, Default)]
+pub(super) struct Reads(Arc<Mutex<Vec<Arc<Subscription>>>>);
+
+impl Reads {
+    pub(super) fn len(&self) -> usize {
+        self.0.lock().len()
+    }
+
+    pub(super) fn allow_spilling(&self) {
+        self.0.lock().iter().for_each(|subscription| subscription.allow_spilling());
+    }
+
+    pub(super) fn close(&self) {
+        self.0.lock().iter().for_each(|subscription| subscription.close());
+    }
+}
+
+/// How a scan hands out its rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Access {
+    /// Once, in order.
+    Ordered,
+    /// Once, each batch to whichever of so many partitions asks first.
+    Shared(usize),
+    /// Any number of times, as a recursive query needs.
+    Repeated,
+}
+
+#[derive(Clone)]
+pub(super) struct FeedTable {
+    feed: Arc<Feed>,
+    schema: SchemaRef,
+    estimate: Estimate,
+    reads: Reads,
+    access: Access,
+}
+
+impl FeedTable {
+    pub(super) fn new(feed: &Arc<Feed>, estimate: Estimate, reads: &Reads) -> Self {
+        let (schema, access) = (feed.schema().clone(), Access::Ordered);
+        Self { feed: Arc::clone(feed), schema, estimate, reads: reads.clone(), access }
+    }
+
+    /// The job's table that `scan` reads, if it reads one.
+    pub(super) fn behind(scan: &TableScan) -> Option<Self> {
+        source_as_provider(&scan.source).ok()?.downcast_ref::<Self>().cloned()
+    }
+
+    pub(super) fn renamed(self, schema: SchemaRef) -> Self {
+        Self { schema, ..self }
+    }
+
+    pub(super) fn with_access(self, access: Access) -> Self {
+        Self { access, ..self }
+    }
+
+    pub(super) fn into_provider(self) -> Arc<dyn TableProvider> {
+        Arc::new(self)
+    }
+
+    pub(super) fn scan_all(&self) -> Result<Arc<dyn ExecutionPlan>> {
+        self.subscribe(Scan::of(&self.schema, None))
+    }
+
+    fn subscribe(&self, scan: Scan) -> Result<Arc<dyn ExecutionPlan>> {
+        let schema = Arc::new(self.schema.project(&scan.columns)?);
+        let estimate = self.estimate.share(scan.columns.len(), self.schema.fields().len());
+        let subscription = Arc::new(self.feed.subscribe(scan));
+        self.reads.0.lock().push(Arc::clone(&subscription));
+        let partitions = match self.access {
+            Access::Ordered => 1,
+            Access::Shared(partitions) => partitions,
+            Access::Repeated => {
+                let replay = Arc::new(Replay {
+                    subscription,
+                    spool: self.feed.spool().clone(),
+                    batches: OnceCell::new(),
+                });
+                return Ok(ScanExec::plan(schema, 1, estimate, move |_| {
+                    Ok(Arc::clone(&replay).batches())
+                }));
+            }
+        };
+        let started: Vec<_> = (0..partitions).map(|_| AtomicBool::new(false)).collect();
+        Ok(ScanExec::plan(schema, partitions, estimate, move |partition| {
+            // A second reading would find the rows gone. Only a join short of memory asks for one.
+            match started[partition].swap(true, Relaxed) {
+                false => Ok(Arc::clone(&subscription).batches()),
+                true => Err(DataFusionError::ResourcesExhausted(
+                    "NestedLoopJoin needs its input twice".into(),
+                )),
+            }
+        }))
+    }
+}
+
+impl fmt::Debug for FeedTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FeedTable").field("access", &self.access).finish_non_exhaustive()
+    }
+}
+
+#[async_trait]
+impl TableProvider for FeedTable {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = match self.schema == *self.feed.schema() {
+            true => TableProviderFilterPushDown::Inexact,
+            false => TableProviderFilterPushDown::Unsupported,
+        };
+        Ok(vec![support; filters.len()])
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.subscribe(Scan {
+            filters: filters.to_vec(),
+            limit,
+            ..Scan::of(&self.schema, projection)
+        })
+    }
+}
+
+/// Whether all of a query's inputs but the largest, which is streamed past them, should fit in
+/// `pool` as hash tables.
+pub(super) fn hash_tables_fit(plan: &LogicalPlan, pool: usize) -> Result<bool> {
+    const HASH_TABLE_OVERHEAD: u64 = 2;
+
+    let (mut sizes, mut has_join) = (Vec::new(), false);
+    plan.apply_with_subqueries(|node| {
+        has_join |= matches!(node, LogicalPlan::Join(_));
+        if let LogicalPlan::TableScan(scan) = node
+            && let Some(table) = FeedTable::behind(scan)
+        {
+            let estimate = table
+                .estimate
+                .share(scan.projected_schema.fields().len(), table.schema.fields().len());
+            sizes.push(estimate.bytes.unwrap_or(u64::MAX));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    sizes.sort_unstable();
+    sizes.pop();
+    let built = sizes.into_iter().fold(0, u64::saturating_add);
+    Ok(!has_join || built.saturating_mul(HASH_TABLE_OVERHEAD) <= pool as u64)
+}
+
+/// Keeps an input on disk, so that it can be read again.
+struct Replay {
+    subscription: Arc<Subscription>,
+    spool: Spool,
+    batches: OnceCell<Vec<Spooled>>,
+}
+
+impl Replay {
+    fn batches(self: Arc<Self>) -> BoxStream<'static, Outcome<RecordBatch>> {
+        let stored = async move {
+            let batches = self.batches.get_or_try_init(|| self.store()).await?.clone();
+            Ok::<_, Failure>(
+                stream::iter(batches).then(Spooled::get).map_err(|error: Error| error.into()),
+            )
+        };
+        stream::once(stored).try_flatten().boxed()
+    }
+
+    async fn store(&self) -> Outcome<Vec<Spooled>> {
+        let mut batches = Vec::new();
+        while let Some(rows) = self.subscription.next().await? {
+            batches.push(self.spool.put(rows.batch().clone()).await?);
+        }
+        Ok(batches)
+    }
+}

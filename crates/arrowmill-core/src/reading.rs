@@ -1,0 +1,111 @@
+//! Drives one source: decodes its chunks in parallel, accounts for them in order, and feeds them on.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arrow::datatypes::SchemaRef;
+use arrowmill_formats::{Decoded, Error, Place, Result};
+use futures::stream::{self, FuturesOrdered};
+use futures::{FutureExt, StreamExt};
+
+use crate::feed::Feed;
+use crate::rows::{relabel, same_types};
+use crate::{Context, Rows, Scan, Table};
+
+/// Reads `table` into `feed` until it ends, the job's limit is met or every reader has left.
+pub(crate) async fn read(table: Arc<dyn Table>, feed: &Feed, context: &Context) -> Result<()> {
+    let mut scan = feed.demand();
+    let limit = context.attempt.settings.limit;
+    if limit.is_some() {
+        // The limit counts the source's own rows, whatever SQL would let it skip.
+        scan.filters.clear();
+    }
+    // A source's limit counts bad rows too, which must not take the place of good ones.
+    let limits = scan.limit.into_iter().chain(limit.and_then(|rows| usize::try_from(rows).ok()));
+    scan.limit = limits.min().filter(|_| !context.attempt.rejects.is_kept());
+
+    let schema = Arc::new(table.schema().project(&scan.columns)?);
+    let ledger = Ledger { context, schema, rows_left: limit.unwrap_or(u64::MAX) };
+    tokio::select! {
+        biased;
+        () = feed.abandoned() => Ok(()),
+        result = decode_in_order(&*table, &scan, feed, ledger) => result,
+    }
+}
+
+async fn decode_in_order(
+    table: &dyn Table,
+    scan: &Scan,
+    feed: &Feed,
+    mut ledger: Ledger<'_>,
+) -> Result<()> {
+    let context = ledger.context;
+    let most_chunks = 2 * context.workers().threads();
+    let most_bytes = context.attempt.budget.read_ahead;
+
+    let splits = stream::iter(table.splits(scan).await?);
+    let mut chunks = splits.flat_map(|split| table.read(&split, scan));
+    let mut is_exhausted = false;
+    let mut decoding = FuturesOrdered::new();
+    let mut decoding_bytes = 0;
+    while ledger.rows_left > 0 {
+        let has_room =
+            decoding.is_empty() || (decoding.len() < most_chunks && decoding_bytes < most_bytes);
+        tokio::select! {
+            biased;
+            chunk = chunks.next(), if has_room && !is_exhausted => {
+                is_exhausted = !matches!(chunk, Some(Ok(_)));
+                if let Some(chunk) = chunk {
+                    // An error waits its turn behind the chunks that came before it.
+                    let bytes = chunk.as_ref().map_or(0, |chunk| chunk.bytes());
+                    let work = context.compute(|| chunk?.decode());
+                    decoding.push_back(work.map(move |decoded| (bytes, decoded)));
+                    decoding_bytes += bytes;
+                }
+            }
+            Some((bytes, decoded)) = decoding.next() => {
+                decoding_bytes -= bytes;
+                feed.send(ledger.enter(decoded?)?, &scan.columns).await?;
+            }
+            else => break,
+        }
+    }
+    Ok(())
+}
+
+/// Accounts for every row of a source.
+struct Ledger<'a> {
+    context: &'a Context,
+    schema: SchemaRef,
+    rows_left: u64,
+}
+
+impl Ledger<'_> {
+    fn enter(&mut self, decoded: Decoded) -> Result<Rows> {
+        let Decoded { batch, file, lines, bad_rows, notices, .. } = decoded;
+        if !same_types(batch.schema_ref(), &self.schema) {
+            return Err(Error::failed(format!(
+                "the source gave rows of ({}), not of the scan's columns ({})",
+                batch.schema(),
+                self.schema
+            )));
+        }
+        let kept = usize::try_from(self.rows_left).unwrap_or(usize::MAX).min(batch.num_rows());
+        self.rows_left -= kept as u64;
+        let last_line =
+            kept.checked_sub(1).and_then(|row| lines.of(row)).filter(|_| self.rows_left == 0);
+        let was_reached =
+            |place: &Place| last_line.zip(place.line).is_none_or(|(last, line)| line <= last);
+
+        let counted = &self.context.counters.rows;
+        counted.fetch_add(kept as u64, Relaxed);
+        for notice in notices.into_iter().filter(|notice| was_reached(&notice.place)) {
+            self.context.warn(notice);
+        }
+        for row in bad_rows.into_iter().filter(|row| was_reached(row.place())) {
+            counted.fetch_add(1, Relaxed);
+            self.context.reject_row(row)?;
+        }
+        Ok(Rows::located(relabel(&batch.slice(0, kept), &self.schema)?, file, lines))
+    }
+}

@@ -1,0 +1,223 @@
+//! Makes integer arithmetic and sums fail where DataFusion's would wrap round.
+
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use arrow::compute::kernels::numeric;
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::{DataType, Field, FieldRef};
+use arrow::error::ArrowError;
+use arrowmill_formats::Error;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Column, DFSchema, internal_err};
+use datafusion::config::ConfigOptions;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::expr::{ScalarFunction, WindowFunctionDefinition};
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{
+    BinaryExpr, ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, Projection,
+    ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility, cast,
+};
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::physical_expr_common::datum;
+
+use crate::failure::Failure;
+
+/// Runs after types are coerced and before constants are folded.
+#[derive(Debug)]
+pub(super) struct CheckedArithmetic;
+
+impl AnalyzerRule for CheckedArithmetic {
+    fn name(&self) -> &str {
+        "checked_arithmetic"
+    }
+
+    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+        plan.transform_up_with_subqueries(|node| {
+            let input = merge_schema(&node.inputs());
+            rewrite(node, |expr| check_operator(expr, &input))?
+                .transform_data(|node| widen_sums(node, &input))
+        })
+        .data()
+    }
+}
+
+/// Changes a node's expressions and keeps their names.
+fn rewrite(
+    node: LogicalPlan,
+    change: impl Fn(Expr) -> Result<Transformed<Expr>>,
+) -> Result<Transformed<LogicalPlan>> {
+    let names = NamePreserver::new(&node);
+    node.map_expressions(|expr| {
+        let name = names.save(&expr);
+        Ok(expr.transform_up(&change)?.update_data(|expr| name.restore(expr)))
+    })
+}
+
+fn check_operator(expr: Expr, input: &DFSchema) -> Result<Transformed<Expr>> {
+    let (operation, operands) = match &expr {
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
+            Operator::Plus => (Operation::Add, vec![&**left, right]),
+            Operator::Minus => (Operation::Subtract, vec![&**left, right]),
+            Operator::Multiply => (Operation::Multiply, vec![&**left, right]),
+            _ => return Ok(Transformed::no(expr)),
+        },
+        Expr::Negative(operand) => (Operation::Negate, vec![&**operand]),
+        _ => return Ok(Transformed::no(expr)),
+    };
+    let is_integer =
+        |operand: &&Expr| operand.get_type(input).is_ok_and(|found| found.is_integer());
+    if !operands.iter().all(is_integer) {
+        return Ok(Transformed::no(expr));
+    }
+    Ok(Transformed::yes(
+        operation.call(expr.get_type(input)?, operands.into_iter().cloned().collect()),
+    ))
+}
+
+/// Adds up in a type that no real input can fill, and narrows the result to the usual type.
+fn widen_sums(node: LogicalPlan, input: &DFSchema) -> Result<Transformed<LogicalPlan>> {
+    if !matches!(node, LogicalPlan::Aggregate(_) | LogicalPlan::Window(_)) {
+        return Ok(Transformed::no(node));
+    }
+    let usual = Arc::clone(node.schema());
+    rewrite(node, |expr| widen_argument(expr, input))?.transform_data(|node| {
+        let node = node.recompute_schema()?;
+        if node.schema().fields() == usual.fields() {
+            return Ok(Transformed::no(node));
+        }
+        let narrowed = usual.iter().zip(node.schema().fields()).map(|((table, field), wide)| {
+            let column = Expr::Column(Column::new(table.cloned(), field.name()));
+            match field.data_type() == wide.data_type() {
+                true => column,
+                false => Operation::Narrow
+                    .call(field.data_type().clone(), vec![column])
+                    .alias_qualified(table.cloned(), field.name()),
+            }
+        });
+        Ok(Transformed::yes(LogicalPlan::Projection(Projection::try_new(
+            narrowed.collect(),
+            Arc::new(node),
+        )?)))
+    })
+}
+
+fn widen_argument(mut expr: Expr, input: &DFSchema) -> Result<Transformed<Expr>> {
+    /// Ten billion values of the largest magnitude still fit.
+    const HEADROOM_DIGITS: u8 = 10;
+
+    let (function, arguments) = match &mut expr {
+        Expr::AggregateFunction(call) => (&call.func, &mut call.params.args),
+        Expr::WindowFunction(call) => match &call.fun {
+            WindowFunctionDefinition::AggregateUDF(function) => (function, &mut call.params.args),
+            WindowFunctionDefinition::WindowUDF(_) => return Ok(Transformed::no(expr)),
+        },
+        _ => return Ok(Transformed::no(expr)),
+    };
+    let ("sum" | "avg", [argument]) = (function.name(), &mut arguments[..]) else {
+        return Ok(Transformed::no(expr));
+    };
+    let wide = match argument.get_type(input)? {
+        integer if integer.is_integer() => DataType::Decimal128(20, 0),
+        DataType::Decimal32(digits, scale) | DataType::Decimal64(digits, scale) => {
+            DataType::Decimal128(digits, scale)
+        }
+        DataType::Decimal128(digits, scale) if digits + HEADROOM_DIGITS > 38 => {
+            DataType::Decimal256(digits, scale)
+        }
+        _ => return Ok(Transformed::no(expr)),
+    };
+    *argument = cast(argument.clone(), wide);
+    Ok(Transformed::yes(expr))
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+enum Operation {
+    Add,
+    Subtract,
+    Multiply,
+    Negate,
+    Narrow,
+}
+
+impl Operation {
+    fn call(self, result: DataType, arguments: Vec<Expr>) -> Expr {
+        let signature = Signature::any(arguments.len(), Volatility::Immutable);
+        let function = Checked { operation: self, result, signature };
+        Expr::ScalarFunction(ScalarFunction::new_udf(Arc::new(function.into()), arguments))
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Checked {
+    operation: Operation,
+    result: DataType,
+    signature: Signature,
+}
+
+impl ScalarUDFImpl for Checked {
+    fn name(&self) -> &str {
+        match self.operation {
+            Operation::Add => "checked_add",
+            Operation::Subtract => "checked_subtract",
+            Operation::Multiply => "checked_multiply",
+            Operation::Negate => "checked_negate",
+            Operation::Narrow => "checked_sum",
+        }
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(self.result.clone())
+    }
+
+    fn return_field_from_args(&self, call: ReturnFieldArgs) -> Result<FieldRef> {
+        let is_nullable = call.arg_fields.iter().any(|field| field.is_nullable());
+        Ok(Arc::new(Field::new(self.name(), self.result.clone(), is_nullable)))
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let exact = CastOptions { safe: false, ..CastOptions::default() };
+        let unary =
+            |operand: &ColumnarValue, kernel: &dyn Fn(ArrayRef) -> Result<ArrayRef, ArrowError>| {
+                Ok(ColumnarValue::Array(kernel(operand.to_array(call.number_rows)?)?))
+            };
+        let result = match (self.operation, &call.args[..]) {
+            (Operation::Add, [left, right]) => datum::apply(left, right, numeric::add),
+            (Operation::Subtract, [left, right]) => datum::apply(left, right, numeric::sub),
+            (Operation::Multiply, [left, right]) => datum::apply(left, right, numeric::mul),
+            (Operation::Negate, [operand]) => unary(operand, &|values| numeric::neg(&values)),
+            (Operation::Narrow, [sum]) => {
+                unary(sum, &|sums| cast_with_options(&sums, &self.result, &exact))
+            }
+            _ => return internal_err!("{} has the wrong number of arguments", self.name()),
+        };
+        result.map_err(|error| self.explain(error))
+    }
+}
+
+impl Checked {
+    fn explain(&self, error: DataFusionError) -> DataFusionError {
+        let DataFusionError::ArrowError(cause, _) = &error else { return error };
+        let what = match (self.operation, &**cause) {
+            (Operation::Narrow, _) => "a sum",
+            (_, ArrowError::ArithmeticOverflow(detail)) => {
+                detail.trim_start_matches("Overflow happened on: ")
+            }
+            _ => return error,
+        };
+        let wider = if self.result.is_integer() {
+            "DECIMAL(38, 0)"
+        } else {
+            "a DECIMAL of up to 76 digits"
+        };
+        let error =
+            Error::failed(format!("overflow in SQL: {what} does not fit in {}", self.result))
+                .with_help(format!("Cast the values to {wider} or DOUBLE first."));
+        Failure::from(error).into()
+    }
+}

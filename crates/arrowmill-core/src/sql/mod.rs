@@ -1,0 +1,13 @@
+//! DataFusion's SQL, held to Arrowmill's promises: names resolve as users expect, arithmetic never
+//! wraps, memory is bounded, and errors say where and what next.
+
+mod checked;
+mod errors;
+mod query;
+mod session;
+mod spelling;
+mod vars;
+
+pub(crate) use self::errors::failure_of;
+pub(crate) use self::query::Query;
+pub(crate) use self::session::{Scratch, Session, use_spilling_joins};

@@ -1,0 +1,81 @@
+//! A job that ends in a stream of batches.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use arrowmill_formats::{Error, Result};
+use async_trait::async_trait;
+use datafusion::error::DataFusionError;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{StreamExt, TryStreamExt, future, stream};
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::engine::{self, Goal};
+use crate::job::Output;
+use crate::runtime::{current_runtime, joined, stopped};
+use crate::{Batch, Commit, Guarantee, Job, Load, Rows, Sink, SinkContext};
+
+pub(crate) async fn stream(mut job: Job) -> Result<SendableRecordBatchStream> {
+    let Some((input, _)) = job.tables.last() else {
+        return Err(Error::invalid("the job has no table to stream").with_help("Add a source."));
+    };
+    let (sender, mut receiver) = mpsc::channel(1);
+    job.sinks.push(Output {
+        name: "stream".to_owned(),
+        input: input.clone(),
+        sink: Arc::new(Channel(sender)),
+        batch: Batch::default(),
+        is_stream: true,
+    });
+    let run = AbortOnDropHandle::new(current_runtime()?.spawn(engine::run(job, Goal::Load)));
+
+    // The schema is settled only once a batch is out, since the run may start over until then.
+    let Some(first) = receiver.recv().await else {
+        return Err(joined(run.await)?.err().unwrap_or_else(stopped));
+    };
+    let schema = first.schema();
+    let batches = stream::iter([first])
+        .chain(stream::poll_fn(move |context| receiver.poll_recv(context)))
+        .filter(|batch| future::ready(batch.num_rows() > 0))
+        .map(Ok);
+    let failure =
+        stream::once(run).filter_map(|run| future::ready(joined(run).flatten().err().map(Err)));
+    let all =
+        batches.chain(failure).map_err(|error: Error| DataFusionError::External(Box::new(error)));
+    Ok(Box::pin(RecordBatchStreamAdapter::new(schema, all)))
+}
+
+#[derive(Debug)]
+struct Channel(mpsc::Sender<RecordBatch>);
+
+#[async_trait]
+impl Sink for Channel {
+    fn guarantee(&self) -> Guarantee {
+        Guarantee::Immediate
+    }
+
+    async fn begin(&self, schema: SchemaRef, _: &SinkContext) -> Result<Box<dyn Load>> {
+        Ok(Box::new(ChannelLoad { sender: self.0.clone(), schema }))
+    }
+}
+
+struct ChannelLoad {
+    sender: mpsc::Sender<RecordBatch>,
+    schema: SchemaRef,
+}
+
+#[async_trait]
+impl Load for ChannelLoad {
+    async fn write(&mut self, rows: Rows) -> Result<()> {
+        self.sender.send(rows.batch().clone()).await.map_err(|_| stopped())
+    }
+
+    /// Sends the schema, in case there were no rows to carry it.
+    async fn commit(&mut self, _: &Commit) -> Result<()> {
+        drop(self.sender.send(RecordBatch::new_empty(self.schema.clone())).await);
+        Ok(())
+    }
+}
