@@ -214,7 +214,12 @@ impl Job {
     /// it has any, have committed; dropping it stops the job. Rows that were handed out cannot be
     /// taken back, so a guessed type that is contradicted after the first batch is an error.
     pub async fn stream(self) -> Result<SendableRecordBatchStream> {
-        streaming::stream(self).await
+        self.batched_stream(Batch::default()).await
+    }
+
+    /// Like [`stream`](Self::stream), in batches cut as `batch` says.
+    pub async fn batched_stream(self, batch: Batch) -> Result<SendableRecordBatchStream> {
+        streaming::stream(self, batch).await
     }
 
     fn table(mut self, name: impl Into<String>, definition: Definition) -> Self {

@@ -18,7 +18,7 @@ use crate::job::Output;
 use crate::runtime::{current_runtime, joined, stopped};
 use crate::{Batch, Commit, Guarantee, Job, Load, Rows, Sink, SinkContext};
 
-pub(crate) async fn stream(mut job: Job) -> Result<SendableRecordBatchStream> {
+pub(crate) async fn stream(mut job: Job, batch: Batch) -> Result<SendableRecordBatchStream> {
     let Some((input, _)) = job.tables.last() else {
         return Err(Error::invalid("the job has no table to stream").with_help("Add a source."));
     };
@@ -27,7 +27,7 @@ pub(crate) async fn stream(mut job: Job) -> Result<SendableRecordBatchStream> {
         name: "stream".to_owned(),
         input: input.clone(),
         sink: Arc::new(Channel(sender)),
-        batch: Batch::default(),
+        batch,
         is_stream: true,
     });
     let run = AbortOnDropHandle::new(current_runtime()?.spawn(engine::run(job, Goal::Load)));
