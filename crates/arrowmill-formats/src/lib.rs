@@ -7,6 +7,7 @@
 pub mod cast;
 mod chunk;
 mod dataset;
+mod delimited;
 mod error;
 mod format;
 mod input;
@@ -22,6 +23,7 @@ mod write;
 
 pub use chunk::{BadRow, Chunk, Decoded, Lines};
 pub use dataset::Dataset;
+pub use delimited::DelimitedOptions;
 pub use error::{Error, ErrorKind, Excerpt, Place, Result, quoted};
 pub use format::{Compression, Format};
 pub use input::{BytesInput, Input};

@@ -67,9 +67,12 @@ impl Reader for Dataset {
 
 fn open_as(
     format: Format,
-    _inputs: Vec<Arc<dyn Input>>,
-    _options: &ReadOptions,
-    _survey: &Survey,
+    inputs: Vec<Arc<dyn Input>>,
+    options: &ReadOptions,
+    survey: &Survey,
 ) -> Result<Box<dyn Reader>> {
-    Err(Error::invalid(format!("the format {format} cannot be read")).under("format"))
+    match format {
+        Format::Csv => crate::delimited::open(inputs, options, survey),
+        _ => Err(Error::invalid(format!("the format {format} cannot be read")).under("format")),
+    }
 }

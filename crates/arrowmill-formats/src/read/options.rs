@@ -22,4 +22,7 @@ pub struct ReadOptions {
     #[serde(flatten)]
     #[setters(skip)]
     pub(crate) values: crate::ValueOptions,
+    #[serde(flatten)]
+    #[setters(skip)]
+    pub(crate) delimited: crate::DelimitedOptions,
 }

@@ -1,0 +1,127 @@
+//! The cells of a piece, by row and column.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{NullBufferBuilder, StringArray};
+use arrow::buffer::OffsetBuffer;
+
+use super::plain::undouble;
+use crate::values::Cell;
+use crate::{Lines, Result};
+
+/// Rows of equal width. A cell runs from one past its bound to the next bound. It is NULL if it is
+/// empty, and if it starts with the quote it also ends with it.
+pub(super) struct Grid<'a> {
+    pub text: Cow<'a, str>,
+    /// The first is one before the start of the text, which wraps.
+    pub bounds: Vec<u32>,
+    /// How many bounds lie between the starts of two rows.
+    pub stride: usize,
+    pub rows: usize,
+    pub quote: Option<u8>,
+    /// Whether some quoted cell holds doubled quotes.
+    pub has_doubled: bool,
+    pub lines: Lines,
+    /// Where each row stands in the piece, if `text` is not the piece's own.
+    pub spans: Option<Vec<Range<usize>>>,
+}
+
+/// One cell, without its enclosing quotes.
+#[derive(Clone, Copy)]
+pub(super) struct GridCell<'a> {
+    text: &'a str,
+    /// The grid's text from the start of this cell on.
+    onward: &'a [u8],
+    is_quoted: bool,
+}
+
+impl<'a> Cell<'a> for GridCell<'a> {
+    #[inline(always)]
+    fn text(self) -> &'a str {
+        self.text
+    }
+
+    #[inline(always)]
+    fn head(self) -> u64 {
+        match self.onward.first_chunk() {
+            Some(head) => u64::from_le_bytes(*head),
+            None => self.text.head(),
+        }
+    }
+}
+
+impl Grid<'_> {
+    /// The cells of a column. Their quotes are still doubled, which only text can have.
+    #[inline(always)]
+    pub fn column(&self, column: usize) -> impl ExactSizeIterator<Item = Option<GridCell<'_>>> {
+        let text = &*self.text;
+        // No UTF-8 text holds this byte.
+        let quote = self.quote.unwrap_or(u8::MAX);
+        self.spans_of(column).map(move |Range { start, end }| {
+            if start >= end {
+                return None;
+            }
+            let is_quoted = text.as_bytes().get(start) == Some(&quote);
+            let (start, end) = (start + usize::from(is_quoted), end - usize::from(is_quoted));
+            let onward = text.as_bytes().get(start..)?;
+            Some(GridCell { text: text.get(start..end)?, onward, is_quoted })
+        })
+    }
+
+    #[inline(always)]
+    fn spans_of(&self, column: usize) -> impl ExactSizeIterator<Item = Range<usize>> {
+        let (bounds, stride) = (&self.bounds[..], self.stride);
+        (0..self.rows).map(move |row| {
+            let at = row * stride + column;
+            bounds[at].wrapping_add(1) as usize..bounds[at + 1] as usize
+        })
+    }
+
+    /// Where a row stands in the piece, without its line end.
+    pub fn span(&self, row: usize, width: usize) -> Range<usize> {
+        match &self.spans {
+            Some(spans) => spans[row].clone(),
+            None => {
+                let at = row * self.stride;
+                self.bounds[at].wrapping_add(1) as usize..self.bounds[at + width] as usize
+            }
+        }
+    }
+
+    /// A column as text.
+    pub fn strings(&self, column: usize) -> Result<Arc<StringArray>> {
+        // Copying this much, whatever the length, is quicker than copying an exact length.
+        const STEP: usize = 48;
+
+        let most: usize = self.spans_of(column).map(|span| span.len()).sum();
+        let mut bytes = Vec::with_capacity(most + STEP);
+        let mut offsets = vec![0_i32; self.rows + 1];
+        let mut nulls = NullBufferBuilder::new(self.rows);
+        let doubled = self.quote.filter(|_| self.has_doubled);
+        for (row, (offset, cell)) in offsets[1..].iter_mut().zip(self.column(column)).enumerate() {
+            match cell {
+                None => {
+                    nulls.append_n_non_nulls(row - nulls.len());
+                    nulls.append_null();
+                }
+                Some(cell) => match (doubled, cell.onward.first_chunk::<STEP>()) {
+                    (Some(quote), _) if cell.is_quoted => {
+                        undouble(cell.text.as_bytes(), quote, |part| bytes.extend_from_slice(part));
+                    }
+                    (_, Some(step)) if cell.text.len() <= STEP => {
+                        let end = bytes.len() + cell.text.len();
+                        bytes.extend_from_slice(step);
+                        bytes.truncate(end);
+                    }
+                    _ => bytes.extend_from_slice(cell.text.as_bytes()),
+                },
+            }
+            *offset = bytes.len() as i32;
+        }
+        nulls.append_n_non_nulls(self.rows - nulls.len());
+        let offsets = OffsetBuffer::new(offsets.into());
+        Ok(Arc::new(StringArray::try_new(offsets, bytes.into(), nulls.finish())?))
+    }
+}

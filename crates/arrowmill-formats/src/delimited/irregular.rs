@@ -1,0 +1,141 @@
+//! The careful way to a grid, for a piece with ragged, blank or damaged rows.
+
+use std::sync::Arc;
+
+use super::grid::Grid;
+use super::layout::Layout;
+use super::plain::{Flaw, Record, Tokenizer};
+use crate::text::{LineEnds, Piece};
+use crate::{BadRow, Error, Lines, Notice, Place, quoted};
+
+const QUOTE: u8 = b'"';
+pub(super) const QUOTE_HELP: &str =
+    "Close it, double the quotes inside it, or set `quote=none` if quotes are plain text.";
+
+/// What was wrong with the rows of a piece.
+#[derive(Debug, Default)]
+pub(super) struct Remarks {
+    pub bad_rows: Vec<BadRow>,
+    pub notices: Vec<Notice>,
+}
+
+impl Remarks {
+    fn count(&mut self, message: &str, place: impl FnOnce() -> Place) {
+        match self.notices.iter_mut().find(|notice| notice.message == message) {
+            Some(notice) => notice.count += 1,
+            None => self.notices.push(Notice::new(message, place()).counting(1, "row")),
+        }
+    }
+}
+
+/// Copies the good rows of `piece` into a grid, with short ones padded.
+pub(super) fn grid(piece: &Piece, layout: &Layout) -> (Grid<'static>, Remarks) {
+    let width = layout.names.len();
+    let is_utf8 = simdutf8::basic::from_utf8(&piece.text).is_ok();
+    let (mut text, mut bounds) = (Vec::with_capacity(piece.text.len()), vec![u32::MAX]);
+    let (mut lines, mut spans, mut remarks) = (Vec::new(), Vec::new(), Remarks::default());
+    let mut tokenizer = Tokenizer::new(&piece.text, layout.dialect);
+    let mut record = Record::default();
+    while tokenizer.read(&mut record) {
+        // In a file of one column, that is how a NULL is written.
+        if record.is_blank() && width > 1 {
+            continue;
+        }
+        let line = piece.first_line + record.lines_before;
+        let place = || Place::file(Arc::clone(&piece.file)).line(line);
+        let raw = &piece.text[record.span.clone()];
+        if let Some(error) = fault(&record, raw, is_utf8, layout) {
+            remarks.bad_rows.push(BadRow::new(error.at(place()), Some(readable(raw))));
+            continue;
+        }
+        if record.fields.len() < width {
+            remarks.count(
+                "fewer fields than there are columns, so the rest are NULL. Check `delimiter` if \
+                 that is not expected.",
+                place,
+            );
+        }
+        if record.flaw.is_some() {
+            remarks.count(
+                "text follows a closing quote, so the field is kept as written, with its quotes. \
+                 Set `quote=none` if quotes are plain text.",
+                place,
+            );
+        }
+        for column in 0..width {
+            match record.fields.get(column).and_then(Option::as_deref) {
+                None => {}
+                Some(field @ ([] | [QUOTE, ..])) => {
+                    text.push(QUOTE);
+                    text.extend_from_slice(field);
+                    text.push(QUOTE);
+                }
+                Some(field) => text.extend_from_slice(field),
+            }
+            bounds.push(text.len() as u32);
+            text.push(b',');
+        }
+        lines.push(line);
+        spans.push(record.span.clone());
+    }
+    let grid = Grid {
+        // Each row that was copied is valid.
+        text: String::from_utf8(text).unwrap_or_default().into(),
+        bounds,
+        stride: width,
+        rows: lines.len(),
+        quote: Some(QUOTE),
+        has_doubled: false,
+        lines: Lines::Each(lines.into()),
+        spans: Some(spans),
+    };
+    (grid, remarks)
+}
+
+/// Why a record cannot be a row, whatever its values.
+fn fault(record: &Record, raw: &[u8], is_utf8: bool, layout: &Layout) -> Option<Error> {
+    let width = layout.names.len();
+    let column = |index: usize| match layout.names.get(index) {
+        Some(name) => Place::default().column(name),
+        None => Place::default(),
+    };
+    if let Some((error, index)) = unreadable(record, raw, is_utf8) {
+        return Some(error.at(column(index)));
+    }
+    let extra = record.fields.get(width..)?.iter().flatten().find(|field| !field.is_empty())?;
+    let (count, extra) = (record.fields.len(), quoted(&readable(extra)));
+    let model = if layout.has_header { "header" } else { "first row" };
+    let error = Error::failed(format!(
+        "the row has {count} fields where the {model} has {width}, so {extra} has no column"
+    ));
+    Some(error.with_help(
+        "Put quotes around a field that holds the delimiter, or check `delimiter` and `skip`.",
+    ))
+}
+
+/// What keeps a record from being read as text, and in which field. `is_utf8` spares the check.
+pub(super) fn unreadable(record: &Record, raw: &[u8], is_utf8: bool) -> Option<(Error, usize)> {
+    let field = |index: usize| record.fields[index].as_deref().unwrap_or_default();
+    if let Some((flaw @ (Flaw::Runaway | Flaw::Unclosed), index)) = record.flaw {
+        let mut message = format!("the quote that opens {} ", quoted(&readable(field(index))));
+        message += if flaw == Flaw::Unclosed { "is never closed" } else { "closes in mid-field" };
+        match LineEnds::count(raw) {
+            0 => {}
+            1 => message += ", and takes in the next line",
+            more => message += &format!(", and takes in the next {more} lines"),
+        }
+        return Some((Error::failed(message).with_help(QUOTE_HELP), index));
+    }
+    if is_utf8 || str::from_utf8(raw).is_ok() {
+        return None;
+    }
+    let index = (0..record.fields.len()).find(|&index| str::from_utf8(field(index)).is_err())?;
+    let error = Error::failed(format!("{} is not valid UTF-8", quoted(&readable(field(index)))));
+    Some((error.with_help("Save the file as UTF-8."), index))
+}
+
+/// Bytes as text, with `\xNN` for each that is not UTF-8, so that none is lost.
+pub(super) fn readable(bytes: &[u8]) -> String {
+    let chunks = bytes.utf8_chunks();
+    chunks.map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii())).collect()
+}
