@@ -3,6 +3,6 @@
 //! This crate is a part of Arrowmill's inside: depend on the `arrowmill` crate, whose API is the
 //! stable one.
 
-#[cfg(any(feature = "delta", feature = "postgres"))]
+#[cfg_attr(not(any(feature = "delta", feature = "postgres")), allow(dead_code))]
 mod columns;
 pub mod files;

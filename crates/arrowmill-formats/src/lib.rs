@@ -22,7 +22,7 @@ mod workers;
 mod write;
 
 pub use chunk::{BadRow, Chunk, Decoded, Lines};
-pub use dataset::Dataset;
+pub use dataset::{Continuation, Dataset};
 pub use delimited::DelimitedOptions;
 pub use error::{Error, ErrorKind, Excerpt, Place, Result, quoted};
 pub use format::{Compression, Format};

@@ -22,21 +22,21 @@ pub(crate) enum Location {
 /// A location as the user gave it. A mistake in it is kept for when the job runs; the text of a
 /// refused URL is not kept at all, since it may hold a password.
 #[derive(Clone)]
-pub(super) struct Given(Result<Location>);
+pub(crate) struct Given(Result<Location>);
 
 impl Given {
-    pub(super) fn new(text: &Path) -> Self {
+    pub(crate) fn new(text: &Path) -> Self {
         Self(Location::parse(text))
     }
 
-    pub(super) fn relative_to(mut self, folder: PathBuf) -> Self {
+    pub(crate) fn relative_to(mut self, folder: PathBuf) -> Self {
         if let Ok(Location::Local { base, .. }) = &mut self.0 {
             *base = folder;
         }
         self
     }
 
-    pub(super) fn get(&self) -> Result<&Location> {
+    pub(crate) fn get(&self) -> Result<&Location> {
         self.0.as_ref().map_err(Error::clone)
     }
 }

@@ -4,14 +4,18 @@ mod location;
 mod options;
 mod os;
 mod read;
+mod sink;
 mod source;
+mod write;
 
 use std::path::{Path, PathBuf};
 
 use arrowmill_formats::{Error, ErrorKind};
 
-pub use self::options::FileSourceOptions;
+pub(crate) use self::location::{Given, Location};
+pub use self::options::{FileSinkOptions, FileSourceOptions};
 pub(crate) use self::read::{LocalFile, chunk_stream};
+pub use self::sink::FileSink;
 pub use self::source::FileSource;
 
 fn stopped() -> Error {

@@ -1,6 +1,6 @@
 //! What differs between operating systems.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, Seek};
 use std::path::{Path, PathBuf};
 
@@ -34,4 +34,96 @@ pub(super) fn duplicate(stream: impl std::os::fd::AsFd) -> io::Result<File> {
 #[cfg(windows)]
 pub(super) fn duplicate(stream: impl std::os::windows::io::AsHandle) -> io::Result<File> {
     stream.as_handle().try_clone_to_owned().map(File::from)
+}
+
+/// Gives `file` the permissions of the file that it will replace, and the owner where that is allowed.
+pub(super) fn inherit(file: &File, old: &Metadata) -> io::Result<()> {
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::{MetadataExt, fchown};
+        if fchown(file, Some(old.uid()), Some(old.gid())).is_err() {
+            drop(fchown(file, None, Some(old.gid())));
+        }
+    }
+    // Some mounts have one mode for all files, and refuse even to set that.
+    if file.metadata()?.permissions() == old.permissions() {
+        return Ok(());
+    }
+    file.set_permissions(old.permissions())
+}
+
+/// Makes a folder's entries durable, where folders can be opened and synced at all.
+pub(super) fn sync_folder(folder: &Path) -> io::Result<()> {
+    use io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+    match File::open(folder).and_then(|folder| folder.sync_all()) {
+        Err(error) if matches!(error.kind(), InvalidInput | PermissionDenied | Unsupported) => {
+            Ok(())
+        }
+        result => result,
+    }
+}
+
+#[cfg(target_os = "linux")]
+pub(super) use self::linux::{create_unnamed, link_unnamed, start_write_back};
+#[cfg(not(target_os = "linux"))]
+pub(super) use self::portable::{create_unnamed, link_unnamed, start_write_back};
+
+/// The standard library has neither of these system calls.
+#[cfg(target_os = "linux")]
+mod linux {
+    use std::ffi::CString;
+    use std::fs::File;
+    use std::io;
+    use std::os::fd::AsRawFd;
+    use std::os::unix::ffi::OsStrExt;
+    use std::os::unix::fs::OpenOptionsExt;
+    use std::path::Path;
+
+    /// A file on `folder`'s file system that vanishes with the process unless it is given a name.
+    pub(crate) fn create_unnamed(folder: &Path) -> Option<File> {
+        let file = File::options().write(true).custom_flags(libc::O_TMPFILE).open(folder).ok()?;
+        Path::new(&proc_path(&file)).exists().then_some(file)
+    }
+
+    /// Gives such a file a name that is not taken.
+    pub(crate) fn link_unnamed(file: &File, path: &Path) -> io::Result<()> {
+        let (from, to) =
+            (CString::new(proc_path(file))?, CString::new(path.as_os_str().as_bytes())?);
+        let (here, follow) = (libc::AT_FDCWD, libc::AT_SYMLINK_FOLLOW);
+        // SAFETY: both pointers are to NUL-terminated strings that outlive the call.
+        match unsafe { libc::linkat(here, from.as_ptr(), here, to.as_ptr(), follow) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    /// Starts writing a range to the disk, without waiting. The final sync reports any failure.
+    pub(crate) fn start_write_back(file: &File, range: std::ops::Range<u64>) {
+        let (offset, len) = (range.start as _, (range.end - range.start) as _);
+        // SAFETY: the call takes no pointer, and the descriptor is open while `file` is borrowed.
+        unsafe {
+            libc::sync_file_range(file.as_raw_fd(), offset, len, libc::SYNC_FILE_RANGE_WRITE)
+        };
+    }
+
+    fn proc_path(file: &File) -> String {
+        format!("/proc/self/fd/{}", file.as_raw_fd())
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod portable {
+    use std::fs::File;
+    use std::io;
+    use std::path::Path;
+
+    pub(crate) fn create_unnamed(_folder: &Path) -> Option<File> {
+        None
+    }
+
+    pub(crate) fn link_unnamed(_file: &File, _path: &Path) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub(crate) fn start_write_back(_file: &File, _range: std::ops::Range<u64>) {}
 }

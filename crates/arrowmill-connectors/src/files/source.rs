@@ -40,9 +40,9 @@ impl FileSource {
         self
     }
 
-    /// Sets all options at once, from [`FileSourceOptions`] or [`ReadOptions`].
-    pub fn options(mut self, options: impl Into<FileSourceOptions>) -> Self {
-        self.options = options.into();
+    /// Sets all options at once.
+    pub fn options(mut self, options: FileSourceOptions) -> Self {
+        self.options = options;
         self
     }
 

@@ -2,12 +2,15 @@
 
 mod choice;
 mod content;
+mod continuation;
 
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 
 use self::choice::{Choice, confirm};
+pub use self::continuation::Continuation;
+pub(crate) use self::continuation::Seam;
 use crate::{Chunks, Error, Findings, Format, Input, ReadOptions, Reader, Result, Survey};
 
 /// Files whose format has been detected and whose rows have been surveyed.

@@ -65,6 +65,11 @@ impl TextInput {
         }
     }
 
+    /// The codec, once it is declared or a reading has detected it.
+    pub(crate) fn codec(&self) -> Option<Compression> {
+        self.codec.get().copied()
+    }
+
     /// What the readings so far have detected, for `inspect`.
     pub(crate) fn detected(&self) -> Vec<Detected> {
         let codec = self.codec.get().filter(|codec| **codec != Compression::None);

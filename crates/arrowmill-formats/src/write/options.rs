@@ -4,6 +4,7 @@ use derive_setters::Setters;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::dataset::Seam;
 use crate::{Compression, Error, Format, Result};
 
 const ROW_GROUP_ROWS: usize = 1 << 20;
@@ -32,6 +33,10 @@ pub struct WriteOptions {
     pub(crate) row_group_rows: Option<usize>,
     /// Table: how many rows to show, by default 100. The rest are counted.
     pub(crate) shown_rows: Option<usize>,
+    /// Set when the text continues a file.
+    #[serde(skip)]
+    #[setters(skip)]
+    pub(crate) seam: Seam,
 }
 
 /// Options that were checked against each other, with every default filled in.
@@ -45,6 +50,7 @@ pub(super) struct Layout {
     pub shown_rows: usize,
     /// Arrow's stream form, which has no footer.
     pub stream: bool,
+    pub seam: Seam,
 }
 
 impl WriteOptions {
@@ -104,6 +110,7 @@ impl WriteOptions {
             row_group_rows: self.row_group_rows.unwrap_or(ROW_GROUP_ROWS),
             shown_rows: self.shown_rows.unwrap_or(SHOWN_ROWS),
             stream: name == "-" || ending == "arrows",
+            seam: self.seam,
         })
     }
 

@@ -45,7 +45,7 @@ impl LocalFile {
         Self { name: path.to_string_lossy().into(), path: path.into(), stamp: metadata.into() }
     }
 
-    pub(super) fn called(self, name: &str) -> Self {
+    pub(crate) fn called(self, name: &str) -> Self {
         Self { name: name.into(), ..self }
     }
 

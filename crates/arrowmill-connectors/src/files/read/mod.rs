@@ -8,8 +8,7 @@ mod pipe;
 mod stream;
 
 pub(super) use self::listing::{Listed, is_hidden, list};
-pub(crate) use self::local::LocalFile;
-pub(super) use self::local::Stamp;
+pub(crate) use self::local::{LocalFile, Stamp};
 pub(super) use self::metered::Metered;
 pub(super) use self::pipe::Waiting;
 pub(crate) use self::stream::chunk_stream;

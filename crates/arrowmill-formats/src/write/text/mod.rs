@@ -61,7 +61,7 @@ impl Encoder for TextEncoder {
         let (fields, layout) = (self.fields.clone(), self.layout.clone());
         let first = !std::mem::replace(&mut self.has_rows, true);
         self.blocks.push(move || {
-            let text = spell(&slab, &fields, &layout, first)?;
+            let text = layout.seam.fit(spell(&slab, &fields, &layout, first)?, first);
             drop(slab);
             Block::new(text, layout.compression)
         });

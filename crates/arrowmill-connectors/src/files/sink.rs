@@ -1,0 +1,105 @@
+//! Writing files.
+
+use std::path::{Path, PathBuf};
+
+use arrow::datatypes::SchemaRef;
+use arrowmill_core::{Context, Guarantee, Load, Mode, Sink, SinkContext};
+use arrowmill_formats::{Compression, Format, Result, WriteOptions};
+use async_trait::async_trait;
+
+use super::FileSinkOptions;
+use super::location::Given;
+use super::write::{Destination, FileLoad, Plan};
+
+/// One file, a part file in a folder, or standard output, in any format.
+///
+/// A file or a part appears whole when the job commits, or not at all. Standard output, named
+/// pipes and devices get rows as they come.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct FileSink {
+    location: Given,
+    options: FileSinkOptions,
+}
+
+impl FileSink {
+    /// Writes to a file, to a folder (one that exists, or a name that ends in `/`), to a `file://`
+    /// URL of either, or to standard output if `location` is `-`.
+    pub fn new(location: impl AsRef<Path>) -> Self {
+        Self { location: Given::new(location.as_ref()), options: FileSinkOptions::default() }
+    }
+
+    /// Starts a relative location from `folder`.
+    pub fn relative_to(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.location = self.location.relative_to(folder.into());
+        self
+    }
+
+    /// Sets all options at once.
+    pub fn options(mut self, options: FileSinkOptions) -> Self {
+        self.options = options;
+        self
+    }
+
+    /// Sets what happens to the rows that are there. By default a file is replaced and a folder is
+    /// added to.
+    pub fn mode(mut self, mode: Mode) -> Self {
+        self.options.mode = Some(mode);
+        self
+    }
+
+    /// Sets the format, which otherwise comes from the name. A folder gets Parquet.
+    pub fn format(self, format: Format) -> Self {
+        self.writing(|write| write.format(format))
+    }
+
+    /// Sets the codec.
+    pub fn compression(self, compression: Compression) -> Self {
+        self.writing(|write| write.compression(compression))
+    }
+
+    fn writing(mut self, change: impl FnOnce(WriteOptions) -> WriteOptions) -> Self {
+        self.options.write = change(self.options.write);
+        self
+    }
+
+    fn place(&self) -> Result<Destination> {
+        Destination::of(self.location.get()?)
+    }
+
+    fn outline(&self) -> Result<Plan> {
+        Plan::outline(self.place()?, &self.options)
+    }
+
+    fn plan(&self, schema: SchemaRef, context: &Context) -> Result<Plan> {
+        self.outline()?.fitted(schema, &self.options, context)
+    }
+}
+
+#[async_trait]
+impl Sink for FileSink {
+    fn guarantee(&self) -> Guarantee {
+        // A place that cannot be made out is refused before anything is written.
+        self.place().map_or(Guarantee::Atomic, |place| place.guarantee())
+    }
+
+    fn destination(&self) -> Option<String> {
+        self.place().ok()?.identity()
+    }
+
+    async fn target(&self, context: &Context) -> Result<Option<SchemaRef>> {
+        let sink = self.clone();
+        context.blocking(move || sink.outline().map(|_| None)).await
+    }
+
+    async fn check(&self, schema: SchemaRef, context: &SinkContext) -> Result<()> {
+        let (sink, owned) = (self.clone(), context.clone());
+        context.blocking(move || sink.plan(schema, &owned)?.rehearse()).await
+    }
+
+    async fn begin(&self, schema: SchemaRef, context: &SinkContext) -> Result<Box<dyn Load>> {
+        let (sink, owned) = (self.clone(), context.clone());
+        let load = context.blocking(move || FileLoad::begin(sink.plan(schema, &owned)?, owned));
+        Ok(Box::new(load.await?))
+    }
+}

@@ -1,0 +1,206 @@
+//! One attempt to write a file, a part of a folder, or a stream.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use arrowmill_core::{Commit, Context, Load, Rows, SinkContext, Token};
+use arrowmill_formats::{Error, FileWriter, Format, Notice, Place, Result};
+use async_trait::async_trait;
+
+use super::append::{Layout, copy_old_rows};
+use super::folder::Contents;
+use super::output::{Output, Signals};
+use super::plan::{Action, Plan};
+use super::staged::Staged;
+use super::thread::WriterThread;
+use super::unwritable;
+use crate::files::os;
+use crate::files::read::Stamp;
+
+/// A [`Plan`] being carried out.
+pub(crate) struct FileLoad {
+    writer: WriterThread,
+    layout: Option<Layout>,
+    /// None for a stream, and while a blocking call has it.
+    publication: Option<Publication>,
+    context: SinkContext,
+}
+
+/// What stands between a written file and its readers.
+struct Publication {
+    staged: Staged,
+    name: String,
+    action: Action,
+}
+
+impl FileLoad {
+    /// This blocks.
+    pub(crate) fn begin(plan: Plan, context: SinkContext) -> Result<Self> {
+        let linger = plan.linger();
+        let Plan { name, file_name, path, action, options, schema, layout } = plan;
+        let explain = |error| unwritable(&name, &error);
+        let staged = match (&path, &action) {
+            (Some(path), action) if *action != Action::Stream => {
+                Some(Staged::create(path).map_err(explain)?)
+            }
+            _ => None,
+        };
+        let stored = match (&staged, &layout) {
+            (Some(staged), Some(_)) => Some(copy_old_rows(staged, &context, &name)?),
+            (Some(staged), None) => Some((staged.handle().map_err(explain)?, 0)),
+            (None, _) => None,
+        };
+        let (workers, memory, shown) = (context.workers().clone(), context.memory(), name.clone());
+        let open = move |signals: Arc<Signals>| {
+            let output = match stored {
+                Some((file, len)) => Output::stored(file, len, &shown, signals),
+                None => {
+                    let file = open_stream(path.as_deref());
+                    Output::stream(
+                        file.map_err(|error| unwritable(&shown, &error))?,
+                        &shown,
+                        signals,
+                    )
+                }
+            };
+            FileWriter::new(Box::new(output), schema, &file_name, &options, &workers, memory)
+        };
+        let writer = WriterThread::start(linger, open)?;
+        let publication = staged.map(|staged| Publication { staged, name, action });
+        Ok(Self { writer, layout, publication, context })
+    }
+
+    async fn publishing(
+        &mut self,
+        step: fn(&mut Publication, &Context) -> Result<()>,
+    ) -> Result<()> {
+        let Some(mut publication) = self.publication.take() else { return Ok(()) };
+        let context = self.context.clone();
+        let work = move || step(&mut publication, &context).map(|()| publication);
+        self.publication = Some(self.context.blocking(work).await?);
+        Ok(())
+    }
+}
+
+/// In append mode, so that a file behind a descriptor keeps what the shell left in it.
+fn open_stream(device: Option<&Path>) -> io::Result<File> {
+    match device {
+        Some(path) => File::options().append(true).open(path),
+        None => os::duplicate(io::stdout()),
+    }
+}
+
+#[async_trait]
+impl Load for FileLoad {
+    async fn write(&mut self, rows: Rows) -> Result<()> {
+        let batch = match &self.layout {
+            Some(layout) => layout.arrange(rows.batch())?,
+            None => rows.batch().clone(),
+        };
+        self.writer.write(batch).await
+    }
+
+    fn is_satisfied(&self) -> bool {
+        self.writer.is_closed()
+    }
+
+    async fn finish(&mut self) -> Result<Token> {
+        self.writer.finish().await.map(|()| Token::default())
+    }
+
+    async fn prepare(&mut self, _commit: &Commit) -> Result<()> {
+        self.publishing(Publication::prepare).await
+    }
+
+    async fn commit(&mut self, _commit: &Commit) -> Result<()> {
+        self.publishing(Publication::commit).await
+    }
+
+    async fn abort(&mut self) -> Result<()> {
+        self.publication = None;
+        self.writer.abort().await;
+        Ok(())
+    }
+}
+
+impl Publication {
+    fn prepare(&mut self, context: &Context) -> Result<()> {
+        self.staged.prepare().map_err(|error| unwritable(&self.name, &error))?;
+        if self.action == Action::ReplaceParts {
+            let format = Format::from_name(&self.staged.path().to_string_lossy());
+            self.contents()?.survivors(format).into_iter().for_each(|notice| context.warn(notice));
+        }
+        self.confirm_unchanged()
+    }
+
+    fn commit(&mut self, context: &Context) -> Result<()> {
+        let _turn = if self.action == Action::Put { None } else { take_turn(self.staged.folder()) };
+        self.confirm_unchanged()?;
+        let old = match self.action {
+            Action::ReplaceParts => self.contents()?.parts,
+            _ => Vec::new(),
+        };
+        self.staged.publish().map_err(|error| unwritable(&self.name, &error))?;
+        if old.is_empty() {
+            // The rows are published, and a failed run would invite loading them twice.
+            if let Err(error) = self.staged.settle() {
+                let message = format!("written, but a power cut could still undo that: {error}");
+                context.warn(Notice::new(message, Place::file(self.name.as_str())));
+            }
+            return Ok(());
+        }
+        self.remove(&old).map_err(|error| {
+            Error::failed(format!("the new part file is in place, but old ones remain: {error}"))
+                .at(Place::file(self.name.as_str()))
+                .with_help("Mend the cause and run the job again.")
+        })
+    }
+
+    /// Removes old parts, but not before the new one is sure to outlast a power cut.
+    fn remove(&self, old: &[impl AsRef<Path>]) -> io::Result<()> {
+        self.staged.settle()?;
+        let root = self.staged.folder();
+        let mut changed = std::collections::BTreeSet::new();
+        for part in old.iter().map(AsRef::as_ref) {
+            fs::remove_file(part)?;
+            // Partition folders go with their last file.
+            let mut folders = part.ancestors().skip(1);
+            changed
+                .extend(folders.find(|folder| *folder == root || fs::remove_dir(folder).is_err()));
+        }
+        changed.into_iter().filter(|folder| folder.exists()).try_for_each(os::sync_folder)
+    }
+
+    fn contents(&self) -> Result<Contents> {
+        Contents::of(self.staged.folder()).map_err(|error| unwritable(&self.name, &error))
+    }
+
+    /// An append publishes a copy, which lacks whatever was added to the file since.
+    fn confirm_unchanged(&self) -> Result<()> {
+        let Action::Extend(before) = self.action else { return Ok(()) };
+        if self.staged.path().metadata().ok().as_ref().map(Stamp::from) == before {
+            return Ok(());
+        }
+        Err(Error::failed("the file changed while rows were being appended, so none were added")
+            .at(Place::file(self.name.as_str()))
+            .with_help("Run the job again. Jobs that run at once can append to a folder."))
+    }
+}
+
+/// Keeps other runs from committing in `folder` until it is dropped, where folders can be locked.
+/// Another program may hold such a lock for as long as we run, so the wait has an end.
+fn take_turn(folder: &Path) -> Option<File> {
+    const TRIES: usize = 400;
+    let folder = File::open(folder).ok()?;
+    for _ in 0..TRIES {
+        match folder.try_lock() {
+            Err(fs::TryLockError::WouldBlock) => {
+                std::thread::sleep(std::time::Duration::from_millis(5));
+            }
+            locked => return locked.ok().map(|()| folder),
+        }
+    }
+    None
+}

@@ -1,0 +1,30 @@
+//! From rows to a published file, or to a stream.
+
+mod append;
+mod destination;
+mod folder;
+mod load;
+mod output;
+mod plan;
+mod staged;
+mod thread;
+
+use std::io;
+
+use arrowmill_formats::{Error, Place};
+
+pub(super) use self::destination::Destination;
+pub(super) use self::load::FileLoad;
+pub(super) use self::plan::Plan;
+
+fn unwritable(name: &str, error: &io::Error) -> Error {
+    use io::ErrorKind::{QuotaExceeded, StorageFull};
+    let error = match error.kind() {
+        StorageFull | QuotaExceeded => Error::failed(format!("the disk is full: {error}"))
+            .with_help(
+                "Free some space or write elsewhere. An old file keeps its room to the end.",
+            ),
+        _ => Error::failed(format!("it cannot be written: {error}")),
+    };
+    error.at(Place::file(name))
+}

@@ -1,0 +1,166 @@
+//! A sink's options, checked against what its destination is and holds.
+
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrowmill_core::{Context, Mode};
+use arrowmill_formats::{Compression, Error, FileWriter, Format, Place, Result, WriteOptions};
+
+use super::append::{self, Layout};
+use super::destination::{Destination, Kind};
+use super::folder::part_name;
+use super::staged::Staged;
+use super::unwritable;
+use crate::files::read::{LocalFile, Stamp};
+use crate::files::{FileSinkOptions, delta_table_around, is_delta_table};
+
+/// How written bytes come to be seen.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Action {
+    /// At once.
+    Stream,
+    /// As a new file, or in place of an old one.
+    Put,
+    /// In place of the file that they continue, which must still be in this state, or still absent.
+    Extend(Option<Stamp>),
+    /// As a new part file, after which the old ones go.
+    ReplaceParts,
+}
+
+/// All that a load needs to know. Making one reads the destination, and changes nothing.
+pub(crate) struct Plan {
+    /// The destination, for messages.
+    pub(super) name: String,
+    /// The name from which the writer takes its defaults.
+    pub(super) file_name: String,
+    /// The file or device. None for standard output.
+    pub(super) path: Option<PathBuf>,
+    pub(super) action: Action,
+    pub(super) options: WriteOptions,
+    /// The columns as they are written.
+    pub(super) schema: SchemaRef,
+    pub(super) layout: Option<Layout>,
+}
+
+impl Plan {
+    /// Refuses whatever can be refused before the columns are known.
+    pub(crate) fn outline(destination: Destination, options: &FileSinkOptions) -> Result<Self> {
+        let Destination { name, kind } = destination;
+        let mut plan = Self {
+            file_name: name.clone(),
+            name,
+            path: None,
+            action: Action::Stream,
+            options: options.write.clone(),
+            schema: Schema::empty().into(),
+            layout: None,
+        };
+        match (kind, options.mode) {
+            (_, Some(mode)) if !matches!(mode, Mode::Append | Mode::Replace) => {
+                return Err(Error::invalid("plain files cannot be upserted into")
+                    .with_help("Set `mode` to append or replace, or write to `format=delta`.")
+                    .under("mode"));
+            }
+            (Kind::StandardOutput, _) => plan.aim_at_stream(None, io::stdout().is_terminal())?,
+            (Kind::Device(path), _) => plan.aim_at_stream(Some(path), false)?,
+            (Kind::Folder(folder), mode) => plan.aim_at_folder(&folder, mode)?,
+            (Kind::File(path), Some(Mode::Append)) => {
+                (plan.path, plan.action) = (Some(path), Action::Extend(None));
+            }
+            (Kind::File(path), _) => (plan.path, plan.action) = (Some(path), Action::Put),
+        }
+        check_options(&plan.options, &plan.file_name)?;
+        append::check(plan.format(), matches!(plan.action, Action::Extend(_)), options)?;
+        Ok(plan)
+    }
+
+    /// Completes the outline for rows of `schema`.
+    pub(crate) fn fitted(
+        mut self,
+        schema: SchemaRef,
+        options: &FileSinkOptions,
+        context: &Context,
+    ) -> Result<Self> {
+        self.schema = schema;
+        if let (Action::Extend(_), Some(path)) = (self.action, &self.path)
+            && path.exists()
+        {
+            let old = LocalFile::at(path)?.called(&self.name);
+            self.action = Action::Extend(Some(old.stamp()));
+            append::fit(&mut self, old, options.new_columns.unwrap_or_default(), context)?;
+        }
+        FileWriter::check(&self.schema, &self.file_name, &self.options)?;
+        Ok(self)
+    }
+
+    /// Finds out whether a file can be made where it is to go.
+    pub(crate) fn rehearse(&self) -> Result<()> {
+        let staged = self.path.as_deref().filter(|_| self.action != Action::Stream);
+        let made = staged.map(Staged::create).transpose();
+        made.map(drop).map_err(|error| unwritable(&self.name, &error))
+    }
+
+    pub(super) fn format(&self) -> Option<Format> {
+        self.options.chosen_format().or_else(|| Format::from_name(&self.file_name))
+    }
+
+    /// How long rows may wait in the writer when no more are coming. None is until the end.
+    pub(super) fn linger(&self) -> Option<Duration> {
+        match self.format().filter(|_| self.action == Action::Stream)? {
+            // Nothing can be read before the footer, and each flush would end a row group.
+            Format::Parquet => None,
+            // Each flush draws a table of its own.
+            Format::Table => Some(Duration::from_secs(1)),
+            _ => Some(Duration::from_millis(20)),
+        }
+    }
+
+    fn aim_at_stream(&mut self, device: Option<PathBuf>, is_terminal: bool) -> Result<()> {
+        if device.is_none() {
+            self.file_name = "-".to_owned();
+        }
+        self.path = device;
+        // An option that only CSV has asks for CSV.
+        let draws =
+            is_terminal && check_options(&self.options.clone().format(Format::Table), "-").is_ok();
+        let format = self.format().unwrap_or(if draws { Format::Table } else { Format::Csv });
+        self.options = self.options.clone().format(format);
+        let codec = self.options.chosen_compression().filter(|codec| *codec != Compression::None);
+        let (binary, key) = match (format, codec) {
+            (Format::Parquet | Format::Arrow, _) => (format.to_string(), "format"),
+            (_, Some(codec)) => (codec.to_string(), "compression"),
+            _ => return Ok(()),
+        };
+        if !is_terminal {
+            return Ok(());
+        }
+        Err(Error::invalid(format!("{binary} is binary, and standard output is a terminal"))
+            .with_help("Redirect the output, or give a file as the destination.")
+            .under(key))
+    }
+
+    fn aim_at_folder(&mut self, folder: &Path, mode: Option<Mode>) -> Result<()> {
+        let format = self.options.chosen_format().unwrap_or(Format::Parquet);
+        let existing = folder.ancestors().find(|folder| folder.exists()).unwrap_or(folder);
+        if is_delta_table(folder)
+            || (format == Format::Parquet && delta_table_around(existing).is_some())
+        {
+            return Err(Error::failed("plain files cannot be written into a Delta table")
+                .at(Place::file(self.name.as_str()))
+                .with_help("Write to the table's own folder with `format=delta`."));
+        }
+        self.options = self.options.clone().format(format);
+        let part = part_name(&self.options.extension());
+        self.file_name = Path::new(&self.name).join(&part).to_string_lossy().into_owned();
+        self.path = Some(folder.join(part));
+        self.action = if mode == Some(Mode::Replace) { Action::ReplaceParts } else { Action::Put };
+        Ok(())
+    }
+}
+
+/// Tries the options on a column that every format can hold.
+fn check_options(options: &WriteOptions, name: &str) -> Result<()> {
+    FileWriter::check(&Schema::new(vec![Field::new("any", DataType::Utf8, true)]), name, options)
+}

@@ -1,0 +1,131 @@
+//! What rows that are added to a text file must go along with.
+
+use std::sync::Arc;
+
+use super::Dataset;
+use crate::text::{Fill, TextInput};
+use crate::{
+    Compression, Error, ErrorKind, Format, Input, Place, ReadOptions, Reader, Result, Survey,
+    WriteOptions,
+};
+
+/// How to write rows so that they can follow the bytes of a CSV or JSON Lines file.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Continuation {
+    /// Options for a [`FileWriter`](crate::FileWriter): the file's own codec, delimiter and line
+    /// ends, and no header.
+    pub options: WriteOptions,
+    /// The file's columns, in order.
+    pub columns: Vec<String>,
+    /// Whether the file itself gives those names. CSV without a header does not.
+    pub has_names: bool,
+}
+
+impl Continuation {
+    /// Reads all of `old`, so an archive that is cut short is refused rather than added to. A blank
+    /// file has nothing to go along with.
+    pub fn of(
+        old: Arc<dyn Input>,
+        format: Format,
+        options: &WriteOptions,
+        is_stopping: &dyn Fn() -> bool,
+    ) -> Result<Option<Self>> {
+        let place = Place::file(Arc::clone(old.name()));
+        let unfit = |why: &str, help: &str| {
+            let error = Error::failed(format!("rows cannot be appended: {why}"));
+            Err(error.at(place.clone()).with_help(help))
+        };
+        let text = TextInput::new(Arc::clone(&old), &ReadOptions::default())?;
+        let Some((opening, mut seam)) = scan(&text, is_stopping)? else { return Ok(None) };
+        let codec = text.codec().unwrap_or(Compression::None);
+        if options.compression.is_some_and(|chosen| chosen != codec) {
+            return unfit(
+                &format!("the file's compression is {codec}"),
+                "Leave `compression` out.",
+            );
+        }
+        if format == Format::Jsonl && opening != b'{' {
+            return unfit(
+                "it does not hold one JSON object a line",
+                "Copy it to a .jsonl file first.",
+            );
+        }
+        let dataset = Dataset::open(vec![old], &reading(format, options), &Survey::default())?;
+        let detected = |option: &str| {
+            let mut detected = dataset.findings().detected.iter();
+            detected.find(|it| it.option == option).map(|it| &it.value)
+        };
+        let mut options = options.clone().compression(codec);
+        let mut has_names = true;
+        if format == Format::Csv {
+            let found = detected("delimiter").and_then(|value| value.as_str());
+            options.delimiter = options.delimiter.or(found.map(str::to_owned));
+            has_names = options.header.replace(false) != Some(false);
+        } else {
+            // JSON takes the CR for white space.
+            seam.crlf = false;
+        }
+        options.seam = seam;
+        let columns = dataset.schema().fields().iter().map(|field| field.name().clone()).collect();
+        Ok(Some(Self { options, columns, has_names }))
+    }
+}
+
+fn reading(format: Format, _options: &WriteOptions) -> ReadOptions {
+    ReadOptions::default().format(format)
+}
+
+/// How the text before a writer's own ends.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Seam {
+    /// Its last line has no line end.
+    is_open: bool,
+    /// Its rows end in CR LF. Some readers refuse a file that mixes line ends.
+    crlf: bool,
+}
+
+impl Seam {
+    /// Fits whole rows that end in LF to the text before them, which the `first` rows touch.
+    pub(crate) fn fit(self, mut rows: Vec<u8>, first: bool) -> Vec<u8> {
+        if first && self.is_open {
+            rows.insert(0, b'\n');
+        }
+        if !self.crlf {
+            return rows;
+        }
+        let mut fitted = Vec::with_capacity(rows.len() + rows.len() / 8);
+        let mut is_quoted = false;
+        for byte in rows {
+            is_quoted ^= byte == b'"';
+            if byte == b'\n' && !is_quoted {
+                fitted.push(b'\r');
+            }
+            fitted.push(byte);
+        }
+        fitted
+    }
+}
+
+/// The first byte that is not white space, and how the text ends.
+fn scan(text: &TextInput, is_stopping: &dyn Fn() -> bool) -> Result<Option<(u8, Seam)>> {
+    const STEP_BYTES: usize = 1 << 20;
+
+    let mut stream = text.open()?;
+    let (mut opening, mut last, mut crlf) = (None, None, false);
+    let mut step = Vec::new();
+    while !is_stopping() {
+        step.clear();
+        let fill = stream.fill(&mut step, STEP_BYTES)?;
+        opening = opening.or_else(|| step.trim_ascii_start().first().copied());
+        if let Some(line) = memchr::memrchr(b'\n', &step).and_then(|end| step.get(..end)) {
+            crlf = line.last().copied().or(last) == Some(b'\r');
+        }
+        last = step.last().copied().or(last);
+        if fill == Fill::End {
+            let is_open = !matches!(last, Some(b'\n' | b'\r'));
+            return Ok(opening.map(|opening| (opening, Seam { is_open, crlf })));
+        }
+    }
+    Err(Error::new(ErrorKind::Stopped, "the run was stopped"))
+}
