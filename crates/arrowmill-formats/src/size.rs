@@ -75,3 +75,22 @@ fn span<O: OffsetSizeTrait>(offsets: &[O], rows: &Range<usize>) -> Range<usize> 
 fn items<O: OffsetSizeTrait>(list: &GenericListArray<O>, rows: &Range<usize>) -> usize {
     bytes(list.values(), span(list.offsets(), rows))
 }
+
+/// Cuts some items into runs of neighbours that each weigh about one part in `parts`. An item that
+/// weighs more is a run of its own.
+pub(crate) fn runs(weights: &[usize], parts: usize) -> Vec<Range<usize>> {
+    let total = weights.iter().fold(0_usize, |sum, weight| sum.saturating_add(*weight));
+    let share = total.div_ceil(parts.max(1));
+    let (mut runs, mut load) = (Vec::<Range<usize>>::new(), 0_usize);
+    for (index, &weight) in weights.iter().enumerate() {
+        match runs.last_mut() {
+            Some(run) if load.saturating_add(weight / 2) <= share => run.end += 1,
+            _ => {
+                runs.push(index..index + 1);
+                load = 0;
+            }
+        }
+        load = load.saturating_add(weight);
+    }
+    runs
+}

@@ -61,8 +61,7 @@ pub(super) fn confirm(input: &Arc<dyn Input>, format: Format, options: &ReadOpti
     let is_columnar = matches!(format, Format::Parquet | Format::Arrow);
     let is_declared = options.format.is_some();
     let held = match Content::of(input, options)? {
-        Content::Signed(held) if held == format => return Ok(()),
-        Content::Packed(held) if held == format => return Err(packed(input.name(), format)),
+        Content::Signed(held) | Content::Packed(held) if held == format => return Ok(()),
         Content::Signed(held) | Content::Packed(held) => held,
         // What looks odd as text is the user's to vouch for, or the reader's to describe.
         _ if is_declared => return Ok(()),
@@ -96,12 +95,6 @@ fn foreign(name: &Arc<str>, what: &str) -> Error {
     Error::failed(format!("the file holds {what}, which is not a format that can be read"))
         .at(Place::file(Arc::clone(name)))
         .with_help("If it is csv, jsonl, parquet or arrow all the same, say so with `format`.")
-}
-
-fn packed(name: &Arc<str>, format: Format) -> Error {
-    Error::failed(format!("the file is {format} that was compressed as a whole"))
-        .at(Place::file(Arc::clone(name)))
-        .with_help("Unpack it first, or pipe it in through `gzip -dc` or `zstd -dc`.")
 }
 
 /// A README beside CSV files would otherwise become rows without a word.

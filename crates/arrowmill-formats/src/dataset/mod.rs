@@ -76,6 +76,8 @@ fn open_as(
 ) -> Result<Box<dyn Reader>> {
     match format {
         Format::Csv => crate::delimited::open(inputs, options, survey),
+        Format::Parquet => crate::parquet::open(inputs, options, survey),
+        Format::Arrow => crate::ipc::open(inputs, options, survey),
         _ => Err(Error::invalid(format!("the format {format} cannot be read")).under("format")),
     }
 }

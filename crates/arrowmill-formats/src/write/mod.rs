@@ -19,6 +19,7 @@ use arrow::record_batch::RecordBatch;
 use self::options::Layout;
 pub use self::options::WriteOptions;
 use self::slab::{Slab, Slabs};
+pub(crate) use self::text::row_as_json;
 use crate::{Error, Format, Place, Result, Workers};
 
 /// What a finished file holds.

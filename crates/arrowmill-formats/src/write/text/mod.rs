@@ -7,6 +7,7 @@ mod time;
 
 use arrow::array::StructArray;
 use arrow::datatypes::{Fields, Schema};
+use arrow::record_batch::RecordBatch;
 use parquet::file::metadata::ParquetMetaData;
 
 use self::cells::Cells;
@@ -113,4 +114,11 @@ fn spell(slab: &Slab, fields: &Fields, layout: &Layout, mut first: bool) -> Resu
         }
     }
     Ok(text)
+}
+
+/// One row as a JSON object.
+pub(crate) fn row_as_json(batch: &RecordBatch, row: usize) -> Result<String> {
+    let (rows, mut text) = (StructArray::from(batch.slice(row, 1)), Vec::new());
+    Cells::objects(&rows, batch.schema_ref().fields())?.write(0, &mut text);
+    Ok(String::from_utf8_lossy(&text).into_owned())
 }
