@@ -1,0 +1,117 @@
+"""Reading CSV: structure, types, and what happens when a late row changes them."""
+
+import csv
+import io
+import random
+from datetime import UTC, date, datetime
+from decimal import Decimal
+
+import pyarrow as pa
+import pytest
+from support.command import Cli
+
+# Enough rows of a few bytes to lie beyond the sample.
+BEYOND_SAMPLE = 20_000
+PADDING = "x" * 60
+
+
+def with_late(usual: str, odd: str) -> str:
+    return "note,v\n" + f"{PADDING},{usual}\n" * BEYOND_SAMPLE + f"last,{odd}\n"
+
+
+def test_each_kind_of_value_gets_its_type(cli: Cli) -> None:
+    text = (
+        "n,x,ok,day,at,code,huge\n"
+        "1,2.5,true,2025-03-09,2025-03-09T10:00:00+02:00,007,12345678901234567890123\n"
+        "NA,,,,,,\n"
+    )
+    first, second = cli.load(cli.write("in.csv", text)).to_pylist()
+    assert first == {
+        "n": 1,
+        "x": 2.5,
+        "ok": True,
+        "day": date(2025, 3, 9),
+        "at": datetime(2025, 3, 9, 8, tzinfo=UTC),
+        "code": "007",
+        "huge": Decimal("12345678901234567890123"),
+    }
+    assert set(second.values()) == {None}
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_reads_what_python_writes(cli: Cli, threads: int) -> None:
+    rng = random.Random(7)
+    pieces = ["word", " ", ",", '"', "\n", "\r\n", "ß"]
+    rows = [[n, "a" + "".join(rng.choices(pieces, k=rng.randrange(90)))] for n in range(30_000)]
+    text = io.StringIO()
+    csv.writer(text).writerows([["n", "memo"], *rows])
+    table = cli.load(cli.write("in.csv", text.getvalue()), "--threads", threads)
+    assert [list(row.values()) for row in table.to_pylist()] == rows
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd", "first", "last"),
+    [
+        ("4", "0.25", 4.0, 0.25),
+        ("4.10", "four", "4.10", "four"),
+        ("0.5", "9007199254740993", Decimal("0.5"), Decimal("9007199254740993")),
+        ("1.234", '"2,5"', 1234.0, 2.5),
+        ("03/04/2025", "13/04/2025", date(2025, 4, 3), date(2025, 4, 13)),
+        ("", "8", None, 8),
+    ],
+)
+def test_a_late_value_gives_the_result_of_a_full_survey(
+    cli: Cli, usual: str, odd: str, first: object, last: object
+) -> None:
+    values = cli.load(cli.write("in.csv", with_late(usual, odd)))["v"].to_pylist()
+    assert (len(values), values[0], values[-1]) == (BEYOND_SAMPLE + 1, first, last)
+
+
+def test_on_a_pipe_a_late_value_names_the_option(cli: Cli) -> None:
+    text = with_late("4", "0.25")
+    says = [f"line {BEYOND_SAMPLE + 2}", "0.25", "types.v=double"]
+    cli.run("copy", "-", "out.parquet", stdin=text, code=1, says=says)
+    assert cli.load("-", "-i", "types.v=double", stdin=text)["v"][-1].as_py() == 0.25
+
+
+def test_a_column_in_doubt_is_text_until_an_option_settles_it(cli: Cli) -> None:
+    source = cli.write("in.csv", "day;sum\n03/04/2025;1.234\n")
+    doubtful = cli.load(source, says=["date_format", "decimal"])
+    assert doubtful.schema.types == [pa.string(), pa.string()]
+    settled = cli.load(source, "-i", "date_format=%m/%d/%Y", "-i", "decimal=,")
+    assert settled.to_pylist() == [{"day": date(2025, 3, 4), "sum": 1234}]
+
+
+def test_options_describe_an_unusual_file(cli: Cli) -> None:
+    source = cli.write("in.csv", "made today\n'a:b':-1\nc:2\n")
+    options = ["skip=1", "delimiter=:", "quote='", "header=false", "nulls=-1,?"]
+    table = cli.load(source, *(word for option in options for word in ("-i", option)))
+    assert table.to_pydict() == {"column_1": ["a:b", "c"], "column_2": [None, 2]}
+    as_text = cli.load(cli.write("in.csv", "a\n1.50\n"), "-i", "types=text")
+    assert as_text.to_pydict() == {"a": ["1.50"]}
+
+
+def test_bad_rows_are_rejected_with_their_lines(cli: Cli) -> None:
+    source = cli.write("in.csv", b'a,b\n1,"x\ny"\n1.5,z\n2,z,z\n3,\xff\n4\n')
+    table = cli.load(source, "-i", "types.a=int", "--rejects", "bad.jsonl", says=["line 7"])
+    assert table.to_pydict() == {"a": [1, 4], "b": ["x\ny", None]}
+    assert [(bad["line"], bad["column"], bad["raw"]) for bad in cli.json_lines("bad.jsonl")] == [
+        (4, "a", "1.5,z"),
+        (5, None, "2,z,z"),
+        (6, "b", "3,\\xff"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("option", "says"),
+    [("types.totl=int", "`total`"), ("types.total=dubble", "`double`"), ("quote=ab", "ASCII")],
+)
+def test_a_wrong_option_is_refused(cli: Cli, option: str, says: str) -> None:
+    cli.run("copy", cli.write("in.csv", "total\n1\n"), "o.csv", "-i", option, code=2, says=[says])
+
+
+def test_a_column_that_only_the_last_of_many_files_has_is_kept(cli: Cli) -> None:
+    for number in range(300):
+        cli.write(f"in/{number:03}.csv", f"n\n{number}\n")
+    cli.write("in/last.csv", "fee,N\n5,300\n")
+    assert cli.load("in/*.csv").to_pydict() == {"n": list(range(301)), "fee": [None] * 300 + [5]}
