@@ -1,30 +1,50 @@
 //! Where the last whole row of some text ends. This is the only sequential work.
 
+use std::hint::select_unpredictable;
+
 use super::Dialect;
 use super::blocks::{BLOCK, Block, Scanner, Visitor};
 use crate::text::{Boundary, Cut, LineEnds};
 
+/// Short rows in a wide table take far more memory than text, so cells bound a piece too.
+const MOST_CELLS: usize = 1 << 21;
+
 /// Rows that end at each line end outside quotes.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct RowEnds {
-    pub dialect: Dialect,
-    pub scanner: Scanner,
+    dialect: Dialect,
+    scanner: Scanner,
+    most_lines: u64,
 }
 
-#[derive(Default)]
+impl RowEnds {
+    /// For rows that are padded to `width` cells.
+    pub fn new(dialect: Dialect, scanner: Scanner, width: usize) -> Self {
+        Self { dialect, scanner, most_lines: (MOST_CELLS / width.max(1)) as u64 }
+    }
+}
+
+/// The last block so far that has a row end, short of `most_lines` unless it is the first.
 struct LastEnd {
     offset: usize,
     row_ends: u64,
+    /// The line ends up to the end of that block.
+    lines_through: u64,
     lines: u64,
+    most_lines: u64,
 }
 
 impl Visitor for LastEnd {
     #[inline(always)]
     fn visit(&mut self, block: Block) {
+        if self.lines > self.most_lines && self.row_ends != 0 {
+            return;
+        }
         let has_end = block.row_ends != 0;
-        self.offset = std::hint::select_unpredictable(has_end, block.offset, self.offset);
-        self.row_ends = std::hint::select_unpredictable(has_end, block.row_ends, self.row_ends);
+        self.offset = select_unpredictable(has_end, block.offset, self.offset);
+        self.row_ends = select_unpredictable(has_end, block.row_ends, self.row_ends);
         self.lines += u64::from(block.breaks.count_ones());
+        self.lines_through = select_unpredictable(has_end, self.lines, self.lines_through);
     }
 }
 
@@ -32,12 +52,21 @@ impl Boundary for RowEnds {
     fn last_end(&mut self, text: &[u8]) -> Option<Cut> {
         // A CR at the very end may be half of a CRLF.
         let text = text.strip_suffix(b"\r").unwrap_or(text);
-        let mut last = LastEnd::default();
+        let most_lines = self.most_lines;
+        let mut last = LastEnd { offset: 0, row_ends: 0, lines_through: 0, lines: 0, most_lines };
         self.scanner.scan(text, self.dialect, &mut last);
         (last.row_ends != 0).then(|| {
             let end = last.offset + BLOCK - last.row_ends.leading_zeros() as usize;
-            Cut { end, lines: last.lines - LineEnds::count(&text[end..]) }
+            let beyond = LineEnds::count(&text[end..text.len().min(last.offset + BLOCK)]);
+            // So may one at the end of the block.
+            let feed = usize::from(text[end - 1..].starts_with(b"\r\n"));
+            Cut { end: end + feed, lines: last.lines_through - beyond }
         })
+    }
+
+    fn cut_rest(&mut self, text: &[u8]) -> Option<Cut> {
+        let is_too_much = LineEnds::count(text) > self.most_lines;
+        is_too_much.then(|| self.last_end(text)).flatten()
     }
 
     fn overlong_hint(&self) -> &'static str {

@@ -46,9 +46,14 @@ struct DelimitedReader {
     chunk_bytes: usize,
 }
 
-/// The rows of a file, in pieces of about `bytes`.
-fn pieces(stream: TextStream, layout: &Layout, bytes: usize) -> Result<Cutter<RowEnds>> {
-    let row_ends = RowEnds { dialect: layout.dialect, scanner: Scanner::fastest() };
+/// The rows of a file, in pieces of about `bytes`, for a table of `width` columns.
+fn pieces(
+    stream: TextStream,
+    layout: &Layout,
+    width: usize,
+    bytes: usize,
+) -> Result<Cutter<RowEnds>> {
+    let row_ends = RowEnds::new(layout.dialect, Scanner::fastest(), width);
     Cutter::new(stream, row_ends, bytes).skipping(layout.rows_start())
 }
 
@@ -80,7 +85,7 @@ impl Reader for DelimitedReader {
             typings: Arc::clone(&self.typings),
             columns: columns.iter().map(|&column| (column, positions[column])).collect(),
         });
-        let pieces = pieces(input.open()?, &shape.layout, self.chunk_bytes)?;
+        let pieces = pieces(input.open()?, &shape.layout, self.typings.len(), self.chunk_bytes)?;
         Ok(Box::new(pieces.map(move |piece| {
             let (piece, decoder) = (piece?, Arc::clone(&decoder));
             Ok(Chunk::new(2 * piece.text.len(), move || decoder.decode(piece)))

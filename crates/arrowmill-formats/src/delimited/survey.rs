@@ -97,7 +97,8 @@ fn gather(
         survey,
         spread,
         |index, stream, bytes| {
-            pieces(stream, shape(index).map_or(&passed_over, |shape| &shape.layout), bytes)
+            let layout = shape(index).map_or(&passed_over, |shape| &shape.layout);
+            pieces(stream, layout, layout.names.len(), bytes)
         },
         move |index, piece| match shapes.get(index) {
             Some(Some(shape)) => decode::observe(piece, &shape.layout, &rules),

@@ -267,6 +267,18 @@ fn a_target_declares_types_and_unselected_columns_are_not_read() {
     assert_eq!([shape(&[0]), shape(&[1]), shape(&[])], [(1, 1, 1), (1, 2, 0), (0, 2, 0)]);
 }
 
+#[test]
+fn short_rows_of_a_wide_table_come_in_small_batches() {
+    let header = (0..4000).map(|column| format!("c{column}")).collect::<Vec<_>>().join(",");
+    let text = format!("{header}\r\n{}", "1\r\n".repeat(1200));
+    let survey = Survey { sample_bytes: 1, ..Survey::default() };
+    let reader = reader(&[text.as_bytes()], &ReadOptions::default(), &survey).unwrap();
+    let chunks: Vec<_> = reader.read(0, &[0]).unwrap().map(Result::unwrap).collect();
+    assert_eq!(chunks.len(), 3);
+    let last = chunks.into_iter().next_back().unwrap().decode().unwrap();
+    assert_eq!(last.lines.of(last.batch.num_rows() - 1), Some(1201));
+}
+
 /// Text that is mostly structure, long enough to cross blocks.
 fn noise() -> impl Strategy<Value = String> {
     "[\",,\r\naaé1 ]{0,200}|([a1]{0,3},(\"[a\n,]{0,3}\"|a\")\r?\n){0,30}"
@@ -298,8 +310,18 @@ proptest! {
             }
         }
         for scanner in Scanner::available() {
-            let cut = RowEnds { dialect: COMMAS, scanner }.last_end(text.as_bytes());
+            let cut = RowEnds::new(COMMAS, scanner, 1).last_end(text.as_bytes());
             prop_assert_eq!(cut, expected, "{:?}", scanner);
+        }
+    }
+
+    #[test]
+    fn a_cut_that_is_limited_in_lines_is_still_at_a_row_end(text in noise()) {
+        let cut = RowEnds::new(COMMAS, Scanner::fastest(), 1 << 19).last_end(text.as_bytes());
+        if let Some(cut) = cut {
+            let (mut rows, mut record) = (Tokenizer::new(text.as_bytes(), COMMAS), Record::default());
+            while rows.position < cut.end && rows.read(&mut record) {}
+            prop_assert_eq!(cut, Cut { end: rows.position, lines: rows.lines });
         }
     }
 

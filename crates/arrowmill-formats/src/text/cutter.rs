@@ -14,6 +14,11 @@ pub(crate) trait Boundary: Send {
     /// twice as long unless a pipe pauses, so scanning it afresh takes linear time in all.
     fn last_end(&mut self, text: &[u8]) -> Option<Cut>;
 
+    /// Where to cut `text`, which runs to the end of the file, if it is too much for one piece.
+    fn cut_rest(&mut self, _text: &[u8]) -> Option<Cut> {
+        None
+    }
+
     /// What usually makes a record seem endless, as a sentence for the user.
     fn overlong_hint(&self) -> &'static str {
         "Check that `format` is right."
@@ -115,6 +120,10 @@ impl<B: Boundary> Cutter<B> {
             }
             let fill = self.stream.fill(&mut text, len.min(longest))?;
             if fill == Fill::End {
+                if let Some(cut) = self.boundary.cut_rest(&text) {
+                    self.tail = text.split_off(cut.end.min(text.len()));
+                    return Ok(Some(self.piece(text, cut.lines)));
+                }
                 self.is_done = true;
                 return Ok((!text.is_empty()).then(|| self.piece(text, 0)));
             }

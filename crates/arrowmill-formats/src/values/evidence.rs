@@ -4,7 +4,7 @@ use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit};
 
 use super::number::{Number, non_finite};
 use super::temporal::{Day, Moment, NANOS_PER_SECOND, Order, time_of_day};
-use super::{Cell, DecimalMark, Rules, Syntax, unpadded};
+use super::{Cell, DecimalMark, Rules, Syntax, fast, unpadded};
 
 /// A set of things that some value has shown.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -120,8 +120,23 @@ impl Evidence {
         cells: impl IntoIterator<Item = Option<C>>,
         rules: &Rules,
     ) {
+        let has_options = rules.date_format().is_some() || !rules.nulls().is_empty();
+        let mut seen = [false; fast::SHAPES];
+        let mut is_text = false;
         for cell in cells.into_iter().flatten() {
+            if !has_options {
+                let is_word = cell.text().as_bytes().first().is_some_and(|&byte| byte > b'9');
+                if is_text && is_word
+                    || fast::shape(cell)
+                        .is_some_and(|shape| std::mem::replace(&mut seen[shape], true))
+                {
+                    continue;
+                }
+            }
             self.observe_one(cell.text(), rules);
+            is_text = self.facts.all(NOT_FLAG | NOT_TIME | NOT_DATE)
+                && self.with_point.facts.any(NOT_NUMBER)
+                && self.with_comma.facts.any(NOT_NUMBER);
         }
     }
 
@@ -145,6 +160,7 @@ impl Evidence {
         } else {
             self.observe_moment(value, rules);
         }
+        self.forget_ruled_out();
     }
 
     /// Takes in what the cells after these have shown.
@@ -154,6 +170,14 @@ impl Evidence {
         self.with_comma.merge(later.with_comma);
         self.first_mark = self.first_mark.or(later.first_mark);
         self.first_order = self.first_order.or(later.first_order);
+        self.forget_ruled_out();
+    }
+
+    /// Keeps equal what differs only in facts about dates, once the column is no dates.
+    fn forget_ruled_out(&mut self) {
+        if self.facts.any(NOT_DATE) {
+            self.facts.0 &= VALUE | NOT_FLAG | NOT_TIME | NOT_DATE | FINE_TIME;
+        }
     }
 
     /// Whether any cell was neither NULL nor a marker for a missing value.

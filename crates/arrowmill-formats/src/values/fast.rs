@@ -236,3 +236,36 @@ pub(super) fn timestamp(text: &str, digits: usize, zoned: bool) -> Option<i64> {
     let seconds = i64::from(leading_date(date)?) * SECONDS_PER_DAY - offset;
     seconds.checked_mul(*POWERS.get(digits)? as i64)?.checked_add(time)
 }
+
+/// How many shapes there are.
+pub(super) const SHAPES: usize = 1024;
+
+/// Sorts the usual spellings so that all of one shape give the same evidence. A survey then has to
+/// study only the first of each.
+#[inline(always)]
+pub(super) fn shape<'a>(cell: impl Cell<'a>) -> Option<usize> {
+    // Well within the years that nanoseconds reach.
+    const NEAR_DAYS: i32 = 90_000;
+    const NEAR_MICROS: i64 = NEAR_DAYS as i64 * SECONDS_PER_DAY * 1_000_000;
+
+    let text = cell.text();
+    if text.as_bytes().get(4) == Some(&b'-') {
+        let is_near = |zoned| timestamp(text, 6, zoned).is_some_and(|at| at.abs() < NEAR_MICROS);
+        return match date(text) {
+            Some(day) => (day.abs() < NEAR_DAYS).then_some(0),
+            None if is_near(false) => Some(1),
+            None => is_near(true).then_some(2),
+        };
+    }
+    let scale = match fixed(cell, b'.') {
+        Some(number) if number.digits < POWERS[17] => number.scale,
+        _ => {
+            long_float(text)?;
+            let fraction = text.bytes().rev().take_while(u8::is_ascii_digit).count();
+            text[..text.len() - fraction].ends_with('.').then_some(fraction)?
+        }
+    };
+    let unsigned = text.strip_prefix('-').unwrap_or(text);
+    let whole = unsigned.len() - scale - usize::from(scale > 0);
+    Some(whole * 64 + scale * 2 + usize::from(unsigned.starts_with('0')))
+}

@@ -309,6 +309,9 @@ proptest! {
         let mut merged = evidence(start, &rules);
         merged.merge(&evidence(rest, &rules));
         prop_assert_eq!(merged, evidence(&values, &rules));
+        let mut studied = Evidence::default();
+        values.iter().for_each(|value| studied.observe_one(value, &rules));
+        prop_assert_eq!(merged, studied);
 
         let full = settle(&values, declared, &rules, Coverage::Whole);
         let sample = settle(start, declared, &rules, Coverage::Sample);
