@@ -12,6 +12,7 @@ mod error;
 mod format;
 mod input;
 mod ipc;
+mod json;
 pub mod names;
 mod notice;
 mod parquet;
@@ -30,6 +31,7 @@ pub use delimited::DelimitedOptions;
 pub use error::{Error, ErrorKind, Excerpt, Place, Result, quoted};
 pub use format::{Compression, Format};
 pub use input::{BytesInput, Input};
+pub use json::JsonOptions;
 pub use notice::Notice;
 pub use read::{
     Certainty, Chunks, Depth, Detected, Findings, ReadOptions, Reader, Survey, is_verbatim,

@@ -78,6 +78,7 @@ fn open_as(
         Format::Csv => crate::delimited::open(inputs, options, survey),
         Format::Parquet => crate::parquet::open(inputs, options, survey),
         Format::Arrow => crate::ipc::open(inputs, options, survey),
+        Format::Json | Format::Jsonl => crate::json::open(inputs, options, survey),
         _ => Err(Error::invalid(format!("the format {format} cannot be read")).under("format")),
     }
 }

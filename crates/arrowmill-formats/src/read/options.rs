@@ -21,6 +21,9 @@ pub struct ReadOptions {
     pub(crate) text: crate::TextOptions,
     #[serde(flatten)]
     #[setters(skip)]
+    pub(crate) json: crate::JsonOptions,
+    #[serde(flatten)]
+    #[setters(skip)]
     pub(crate) values: crate::ValueOptions,
     #[serde(flatten)]
     #[setters(skip)]

@@ -69,6 +69,11 @@ impl Rules {
         &self.shared.named
     }
 
+    /// The type that `types` gives to every column that it does not name.
+    pub fn other_columns_type(&self) -> Option<&DataType> {
+        self.shared.others.as_ref()
+    }
+
     /// For each of `columns`, the type that the options declare, else the type that it has in
     /// `target`. It is an error if the options name a column that is not there.
     pub fn declared(

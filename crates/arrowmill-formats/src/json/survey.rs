@@ -1,0 +1,196 @@
+//! Surveying records into a shape.
+
+use std::sync::Arc;
+
+use super::Settings;
+use super::cursor::{Cursor, Nest, Step};
+use super::framing::Framing;
+use super::records::{Record, Records, Visitor};
+use super::shape::{KeyLimit, Member, Object, Shape, kind};
+use super::string::is_blank;
+use crate::text::{self, Cutter, Piece, Spread, TextInput};
+use crate::values::{Coverage, Typing};
+use crate::{BadRow, Error, Place, Result, Survey};
+
+/// Objects and arrays below this level are kept as JSON text. Arrow IPC, Parquet's copy of the
+/// Arrow schema and Delta's log cannot describe much deeper types, and it bounds our recursion.
+const TYPED_LEVELS: usize = 24;
+/// Bounds the memory of a survey where maps that are each under `max_keys` nest.
+const MOST_FIELDS: usize = 500_000;
+
+/// The shape of the records of `inputs`, and how much of them it stands for.
+pub(super) fn survey(
+    inputs: &[TextInput],
+    settings: &Arc<Settings>,
+    survey: &Survey,
+) -> Result<(Shape, text::Coverage)> {
+    let mut shape = Shape::default();
+    let coverage = text::examine(
+        inputs,
+        survey,
+        Spread::Start,
+        |index, stream, bytes| {
+            let framing = settings.framings.find(index, &inputs[index])?;
+            Ok(Cutter::new(stream, framing.boundary(), bytes))
+        },
+        {
+            let settings = Arc::clone(settings);
+            move |index, piece| {
+                let framing = settings.framings.known(index).unwrap_or(Framing::Lines);
+                shape_of(index, &piece, framing, &settings)
+            }
+        },
+        |index, later| {
+            shape.merge(later, KeyLimit::of_records(settings.limits.keys));
+            if shape.size() <= MOST_FIELDS {
+                return Ok(());
+            }
+            Err(Error::failed(format!("the records have over {MOST_FIELDS} nested fields"))
+                .with_help("Lower `max_keys`, so that objects with many keys are read as maps.")
+                .at(Place::file(Arc::clone(inputs[index].name()))))
+        },
+    )?;
+    Ok((shape, coverage))
+}
+
+fn shape_of(input: usize, piece: &Piece, framing: Framing, settings: &Settings) -> Result<Shape> {
+    let records = Records::new(piece, framing, settings.limits.depth)?;
+    let observer = Observer { settings, input, offset: piece.offset };
+    let pass = |checks_first| {
+        let mut pass = Pass { observer, shape: Shape::default(), checks_first, met_flaw: false };
+        records.visit(&mut pass).map(|()| pass)
+    };
+    // A shape cannot forget half a record, so a piece with a bad line is looked at again.
+    let first = pass(false)?;
+    Ok(if first.met_flaw { pass(true)?.shape } else { first.shape })
+}
+
+/// One pass over the records of a piece.
+struct Pass<'a> {
+    observer: Observer<'a>,
+    shape: Shape,
+    /// Whether a line must prove to be JSON before it is observed.
+    checks_first: bool,
+    met_flaw: bool,
+}
+
+impl Visitor for Pass<'_> {
+    fn read(&mut self, cursor: &mut Cursor<'_>) -> Step {
+        if self.checks_first && !cursor.clone().holds_one_value() {
+            return cursor.skip().map(drop);
+        }
+        let limit = KeyLimit::of_records(self.observer.settings.limits.keys);
+        self.observer.value(&mut self.shape, cursor, limit, 0)
+    }
+
+    fn keep(&mut self, _: Record) {}
+
+    fn discard(&mut self, _: impl FnOnce() -> BadRow) {
+        self.met_flaw = true;
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Observer<'a> {
+    settings: &'a Settings,
+    input: usize,
+    offset: u64,
+}
+
+impl Observer<'_> {
+    fn value(
+        &self,
+        shape: &mut Shape,
+        cursor: &mut Cursor<'_>,
+        limit: KeyLimit,
+        level: usize,
+    ) -> Step {
+        let first = cursor.peek();
+        let start = cursor.at();
+        shape.count += 1;
+        if !self.settings.nulls.is_empty() && cursor.take_listed(&self.settings.nulls) {
+            return Ok(());
+        }
+        match first {
+            b'"' => self.string(shape, cursor)?,
+            b'-' | b'0'..=b'9' => {
+                cursor.number()?;
+                shape.kinds |= kind::NUMBER;
+                shape.numbers.observe_one(cursor.since(start), &self.settings.guessing.numbers);
+            }
+            b'{' | b'[' if level > TYPED_LEVELS => {
+                cursor.skip()?;
+                shape.kinds |= kind::TEXT;
+            }
+            b'{' => {
+                shape.kinds |= kind::OBJECT;
+                self.object(shape.object.get_or_insert_default(), cursor, limit, level)?;
+            }
+            b'[' => {
+                shape.kinds |= kind::ARRAY;
+                let items = shape.items.get_or_insert_default();
+                let mut has_more = cursor.enter(Nest::Array)?;
+                while has_more {
+                    self.value(items, cursor, limit.below(), level + 1)?;
+                    has_more = cursor.has_more(Nest::Array)?;
+                }
+            }
+            b'n' => cursor.word(b"null")?,
+            _ => {
+                cursor.skip()?;
+                shape.kinds |= kind::FLAG;
+            }
+        }
+        shape.bytes += (cursor.at() - start) as u64;
+        Ok(())
+    }
+
+    fn string(&self, shape: &mut Shape, cursor: &mut Cursor<'_>) -> Step {
+        let string = cursor.string()?;
+        shape.kinds |= kind::STRING;
+        // A declared type still needs to know the decimal mark, and the order of day and month.
+        if shape.kinds & kind::TEXT != 0 && !self.settings.has_declared_types {
+            return Ok(());
+        }
+        let (rules, before) = (&self.settings.guessing.strings, shape.strings);
+        shape.strings.observe_one(&string.text(), rules);
+        let is_text_for_good = shape.strings != before
+            && !Typing::settle("", &shape.strings, None, rules, Coverage::Sample).is_provisional();
+        if is_text_for_good || is_blank(string.spelling) {
+            shape.kinds |= kind::TEXT;
+        }
+        Ok(())
+    }
+
+    fn object(
+        &self,
+        object: &mut Object,
+        cursor: &mut Cursor<'_>,
+        limit: KeyLimit,
+        level: usize,
+    ) -> Step {
+        let mut next = 0;
+        let mut has_more = cursor.enter(Nest::Object)?;
+        while has_more {
+            let seen = (self.input, self.offset + cursor.at() as u64);
+            let key = cursor.key()?.text();
+            let shape = match object {
+                Object::Map(values) => values,
+                Object::Struct(members) => {
+                    let index = match members.get_index(next) {
+                        Some((expected, _)) if **expected == *key => next,
+                        _ => (members.get_index_of(&*key)).unwrap_or_else(|| {
+                            members.insert_full(key.into(), Member::new(seen)).0
+                        }),
+                    };
+                    next = index + 1;
+                    &mut members[index].shape
+                }
+            };
+            self.value(shape, cursor, limit.below(), level + 1)?;
+            object.keep_within(limit);
+            has_more = cursor.has_more(Nest::Object)?;
+        }
+        Ok(())
+    }
+}
