@@ -53,14 +53,21 @@ impl Framing {
         let (head, _) = input.head(HEAD_BYTES)?;
         let head = String::from_utf8_lossy(&head);
         let head = head.trim_ascii_start();
-        let (line, rest) = head.split_once(['\n', '\r']).unwrap_or_default();
-        let line_is_value = Cursor::new(line, 0, usize::MAX).holds_one_value();
-        Ok(match head.starts_with('[') {
-            true if line_is_value && !rest.trim_ascii().is_empty() => Self::Lines,
-            true => Self::Array,
-            false if line_is_value => Self::Lines,
-            false => Self::Values,
-        })
+        let (first, rest) = head.split_once(['\n', '\r']).unwrap_or_default();
+        let is_value = |line| Cursor::new(line, 0, usize::MAX).holds_one_value();
+        if head.starts_with('[') {
+            let is_one_of_many = is_value(first) && !rest.trim_ascii().is_empty();
+            return Ok(if is_one_of_many { Self::Lines } else { Self::Array });
+        }
+        // A log may start with half a line.
+        let starts_with_bad_line = || {
+            let mut cursor = Cursor::new(head, 0, usize::MAX);
+            let second = rest.trim_start_matches('\n').lines().next().unwrap_or_default();
+            let is_record = second.starts_with('{') && is_value(second);
+            is_record && (cursor.skip().is_err() && !cursor.is_at_end() || !head.starts_with('{'))
+        };
+        let is_lines = format.is_none() && (is_value(first) || starts_with_bad_line());
+        Ok(if is_lines { Self::Lines } else { Self::Values })
     }
 
     /// The boundary for one reading from the start.

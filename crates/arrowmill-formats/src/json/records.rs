@@ -199,9 +199,15 @@ impl<'a> Records<'a> {
             Flaw::TextAfterValue => "nothing after the value",
         };
         let error = Error::failed(format!("invalid JSON: expected {expected}, found {found}"));
-        match is_lines && rest.is_empty() {
-            true => error.with_help("If records span several lines, set `format=json`."),
-            false => error,
+        match self.framing {
+            Framing::Lines if rest.is_empty() || flaw == Flaw::TextAfterValue => {
+                error.with_help("If the file does not have one record a line, set `format=json`.")
+            }
+            Framing::Values => error.with_help("If each line is a record, set `format=jsonl`."),
+            Framing::Array if flaw == Flaw::TextAfterValue => {
+                error.with_help("If each line is a record, set `format=jsonl`.")
+            }
+            _ => error,
         }
     }
 }

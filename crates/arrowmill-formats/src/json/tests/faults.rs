@@ -111,3 +111,18 @@ fn a_flaw_in_a_document_fails_it_at_its_line() {
         }
     }
 }
+
+#[test]
+fn lines_are_recognised_after_a_bad_first_one() {
+    for first in ["{oops", "x\":1}", "{\"a\":0"] {
+        let read = document(format!("{first}\r\n{{\"a\":1}}\r\n{{\"a\":2}}")).read();
+        assert_eq!((read.lines, read.bad_rows.len()), (vec![2, 3], 1), "{first}");
+    }
+}
+
+#[test]
+fn the_format_that_a_message_suggests_reads_the_file() {
+    let case = document("{\"a\":1}\n{\"a\":2}{\"a\":\n3}");
+    assert!(case.read().complaints()[0].ends_with("set `format=json`."));
+    assert_eq!(case.with(json!({"format": "json"})).read().lines, [1, 2, 2]);
+}
