@@ -1,1 +1,75 @@
-//! A dataflow (ETL) engine.
+//! Arrowmill moves data from files, through SQL, into files, Delta Lake and PostgreSQL. A value
+//! arrives exactly or you are told why not, a failed run leaves each sink as it was, and memory
+//! depends on the budget rather than on the input.
+//!
+//! ```
+//! use arrowmill::{FileSink, FileSource, Pipeline};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> arrowmill::Result<()> {
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! # std::fs::write("orders.csv", "city,total\nOslo,2\nLima,3\nOslo,4\n")?;
+//! let report = Pipeline::from(FileSource::new("orders.csv"))
+//!     .sql("SELECT city, sum(total) AS total FROM input GROUP BY city")
+//!     .to(FileSink::new("totals.parquet"))
+//!     .run()
+//!     .await?;
+//! assert_eq!(report.sinks["output"].rows, 2);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! - [`Pipeline`] is one source, some steps and one end.
+//! - [`Job`] is a graph, with joins across sources and several sinks fed by one read.
+//! - [`JobFile`] reads a job from YAML, as `arrowmill run` does.
+//! - [`connector`] has what a source or sink of your own needs.
+//!
+//! # Cargo features
+//!
+//! Files are always built in. Both features are on by default.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `delta` | `DeltaSource` and `DeltaSink` |
+//! | `postgres` | `PostgresSink` |
+
+mod job_file;
+mod pipeline;
+
+pub use arrow;
+#[cfg(all(false, feature = "delta"))]
+pub use arrowmill_connectors::delta::{
+    DeltaSink, DeltaSinkOptions, DeltaSource, DeltaSourceOptions,
+};
+pub use arrowmill_connectors::files::{FileSink, FileSinkOptions, FileSource, FileSourceOptions};
+#[cfg(all(false, feature = "postgres"))]
+pub use arrowmill_connectors::postgres::{PostgresSink, PostgresSinkOptions};
+pub use arrowmill_core::{
+    Batch, Inspection, Job, Mode, Monitor, NewColumns, Report, SinkReport, SourceReport, Status,
+    Transform, inspect, table_provider,
+};
+pub use arrowmill_formats::{
+    ByteSize, Certainty, Compression, Detected, Error, ErrorKind, Excerpt, Format, Interval, Place,
+    Result,
+};
+pub use async_trait::async_trait;
+pub use datafusion;
+
+pub use crate::job_file::JobFile;
+#[doc(hidden)]
+pub use crate::job_file::command_line;
+pub use crate::pipeline::Pipeline;
+
+/// What a source or a sink of your own needs.
+///
+/// A source implements [`Source`](connector::Source) and [`Table`](connector::Table); a sink
+/// implements [`Sink`](connector::Sink) and [`Load`](connector::Load). Mark each `impl` with
+/// [`#[async_trait]`](macro@async_trait).
+pub mod connector {
+    pub use arrowmill_core::{
+        Commit, Context, Guarantee, Load, Profile, Rows, Scan, Secret, Sink, SinkContext, Source,
+        SourceContext, Table, Token,
+    };
+    pub use arrowmill_formats::{BadRow, Chunk, Decoded, Lines, Notice};
+}

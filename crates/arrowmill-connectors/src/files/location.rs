@@ -70,6 +70,14 @@ impl Location {
     }
 }
 
+/// The path that a location on this machine names, also when it is a `file://` URL.
+pub fn local_path(location: &str) -> Option<PathBuf> {
+    match Location::parse(Path::new(location)) {
+        Ok(Location::Local { path, .. }) => Some(path),
+        _ => None,
+    }
+}
+
 /// The scheme of a URL; of `jdbc:mysql://`, the first.
 fn scheme(text: &str) -> Option<&str> {
     let (schemes, _) = text.split_once("://")?;

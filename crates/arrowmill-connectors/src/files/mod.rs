@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 
 use arrowmill_formats::{Error, ErrorKind};
 
+pub use self::location::local_path;
 pub(crate) use self::location::{Given, Location};
 pub use self::options::{FileSinkOptions, FileSourceOptions};
 pub(crate) use self::read::{LocalFile, chunk_stream};

@@ -1,0 +1,47 @@
+//! The `--report` file.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use arrowmill::command_line::mask;
+use arrowmill::{Error, Place, Report, Result};
+
+/// How every report starts.
+const OPENING: &[u8] = b"{\n  \"status\":";
+
+/// It is opened before the run, so that a bad path is found before anything is committed, and a
+/// run that is killed does not leave the last one's report.
+pub struct ReportFile<'a> {
+    path: &'a Path,
+    file: File,
+}
+
+impl<'a> ReportFile<'a> {
+    pub fn create(path: &'a Path) -> Result<Self> {
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let file = fs::create_dir_all(folder).and_then(|()| File::create(path));
+        Ok(Self { path, file: file.map_err(|error| unwritable(path, &error))? })
+    }
+
+    pub fn write(mut self, mut report: Report) -> Result<()> {
+        for text in report.warnings.iter_mut().chain(&mut report.error) {
+            *text = mask(text);
+        }
+        let json = serde_json::to_string_pretty(&report).map_err(io::Error::from);
+        json.and_then(|json| self.file.write_all((json + "\n").as_bytes()))
+            .map_err(|error| unwritable(self.path, &error))
+    }
+}
+
+/// Whether `path` can be written without knowing the job's files: it holds nothing, or a report.
+pub fn is_expendable(path: &Path) -> bool {
+    let mut start = Vec::new();
+    let mut read_start = || File::open(path)?.take(OPENING.len() as u64).read_to_end(&mut start);
+    !path.is_file() || (read_start().is_ok() && OPENING.starts_with(&start))
+}
+
+fn unwritable(path: &Path, error: &io::Error) -> Error {
+    Error::failed(format!("the report cannot be written: {error}"))
+        .at(Place::file(path.display().to_string()))
+}

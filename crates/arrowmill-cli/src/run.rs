@@ -1,0 +1,120 @@
+//! `copy`, `run` and `check`.
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+
+use arrowmill::command_line::{self, Assembled, Files, apply, job_of};
+use arrowmill::{Error, Job, JobFile, Report, Result};
+
+use crate::args::{CopyArgs, RunFlags, Vars};
+use crate::report_file::{ReportFile, is_expendable};
+use crate::{console, progress, signals, summary};
+
+pub async fn copy(copy: CopyArgs) -> Result<()> {
+    let assembled = command_line::copy(
+        (&copy.source.location, &copy.source.options),
+        copy.sql.as_deref(),
+        (&copy.dest, &copy.sink_options),
+        &copy.flags.vars.pairs,
+    );
+    execute(assembled.map_err(|error| refused(error, &copy.flags))?, &copy.flags, |error| error)
+        .await
+}
+
+pub async fn run(path: PathBuf, flags: RunFlags) -> Result<()> {
+    let (file, assembled) = load(path, &flags.vars).map_err(|error| refused(error, &flags))?;
+    execute(assembled, &flags, |error| file.locate(error)).await
+}
+
+pub async fn check(path: PathBuf, vars: Vars, quiet: bool) -> Result<()> {
+    let file = read(path.clone(), &vars)?;
+    let job = file.job()?;
+    let monitor = job.monitor();
+    signals::stop_on_interrupt(monitor.clone())?;
+    let outcome = job.check().await;
+    summary::warnings(&monitor.report(), None);
+    outcome.map_err(|error| file.locate(error))?;
+    if !quiet {
+        console::say(&format!("{} is ready to run.", path.display()));
+    }
+    Ok(())
+}
+
+fn read(path: PathBuf, vars: &Vars) -> Result<JobFile> {
+    Ok(vars.pairs.iter().fold(JobFile::read(path)?, |file, (name, value)| file.var(name, value)))
+}
+
+fn load(path: PathBuf, vars: &Vars) -> Result<(JobFile, Assembled)> {
+    let file = read(path, vars)?;
+    job_of(&file).map(|assembled| (file, assembled))
+}
+
+/// Reports a job that cannot start. Its files are not known, so none that might be one is replaced.
+fn refused(error: Error, flags: &RunFlags) -> Error {
+    if let Some(path) = flags.report.as_deref().filter(|path| is_expendable(path))
+        && let Err(unwritten) =
+            ReportFile::create(path).and_then(|file| file.write((&error).into()))
+    {
+        console::warning(&unwritten.to_string());
+    }
+    error
+}
+
+async fn execute(
+    assembled: Assembled,
+    flags: &RunFlags,
+    locate: impl Fn(Error) -> Error,
+) -> Result<()> {
+    let Assembled { job, mut files, rejects } = assembled;
+    let rejects = flags.rejects.clone().or(rejects);
+    let rejects_are_safe = files.guard("rejects", rejects.as_deref());
+    if let Some(rejects) = &rejects {
+        files.add_file("the rejects file", rejects);
+    }
+    files.guard("report", flags.report.as_deref())?;
+    rejects_are_safe.map_err(|error| refused(error, flags))?;
+
+    let job = with_flags(job, flags);
+    let monitor = job.monitor();
+    signals::stop_on_interrupt(monitor.clone())?;
+    let report_file = flags.report.as_deref().map(ReportFile::create).transpose()?;
+    let outcome = tokio::select! {
+        outcome = job.run() => outcome.map_err(locate),
+        never = progress::show(&monitor), if shows_progress(flags, &files) => match never {},
+    };
+
+    let mut report = monitor.report();
+    if let Err(error) = &outcome {
+        let Report { status, error, .. } = error.into();
+        (report.status, report.error) = (status, error);
+    }
+    summary::warnings(&report, rejects.as_deref());
+    let is_quiet = flags.quiet || (files.writes_stdout() && console::is_stdout_closed());
+    if outcome.is_ok() && !is_quiet {
+        summary::counts(&report, flags.dry_run);
+    }
+    // The sinks have committed by now, and a failing exit would invite a run that doubles rows.
+    if let Some(Err(error)) = report_file.map(|file| file.write(report)) {
+        console::warning(&error.to_string());
+    }
+    outcome.map(drop)
+}
+
+/// A flag overrides the job file's key of the same name.
+fn with_flags(mut job: Job, flags: &RunFlags) -> Job {
+    job = apply(job, flags.name.as_deref(), Job::name);
+    job = apply(job, flags.rejects.as_deref(), Job::rejects);
+    job = apply(job, flags.max_rejects, Job::max_rejects);
+    job = apply(job, flags.threads, Job::threads);
+    job = apply(job, flags.memory, Job::memory);
+    job = apply(job, flags.temp_dir.as_deref(), Job::temp_dir);
+    job = apply(job, flags.limit, Job::limit);
+    job = apply(job, flags.strict.then_some(true), Job::strict);
+    job.dry_run(flags.dry_run)
+}
+
+/// A bar would garble rows that end up on the same terminal, also by way of a pager.
+fn shows_progress(flags: &RunFlags, files: &Files) -> bool {
+    let is_redirected = || std::fs::metadata("/dev/stdout").is_ok_and(|stdout| stdout.is_file());
+    !flags.quiet && io::stderr().is_terminal() && (!files.writes_stdout() || is_redirected())
+}

@@ -1,0 +1,145 @@
+//! From the tree that the user wrote to a [`Job`].
+
+use std::path::{Path, PathBuf};
+
+use arrowmill_core::{Job, Source};
+use arrowmill_formats::{Error, Result};
+
+use super::conform::{parse, unknown_key};
+use super::keys::{JobKeys, SECTIONS, SinkKeys, SourceKeys, TransformKeys};
+use super::node::{Entry, Node};
+use super::paths::{Files, Location};
+use super::registry::{SINKS, SOURCES};
+use super::shape::fields_of;
+use super::variables::Variables;
+
+/// A job, and what the command line must know about it.
+pub struct Assembled {
+    /// The job.
+    pub job: Job,
+    /// The local files that it reads and writes.
+    pub files: Files,
+    /// Its rejects file.
+    pub rejects: Option<PathBuf>,
+}
+
+/// Adds what `root` describes to `job`. Relative paths start at `folder`.
+pub(super) fn assemble(
+    mut job: Job,
+    root: &Node,
+    folder: &Path,
+    variables: &Variables,
+) -> Result<Assembled> {
+    let entries = root.entries("sources: {orders: {from: orders.csv}}")?;
+    let settings = settings(entries)?;
+    let [sources, transforms, sinks] = SECTIONS.map(|(key, _)| section(entries, key));
+    let (sources, transforms, sinks) = (sources?, transforms?, sinks?);
+    let mut files = Files::default();
+
+    for Entry { key: name, node, .. } in sources {
+        let (location, source) = source(node, folder).map_err(within("sources", name))?;
+        files.add_source(name, &location);
+        job = job.source(name, source);
+    }
+    for Entry { key: name, node, .. } in transforms {
+        job = job.sql(name, sql(node, variables).map_err(within("transforms", name))?);
+    }
+    let tables: Vec<_> = sources.iter().chain(transforms).map(|entry| entry.key.as_str()).collect();
+    for (key, entries) in [("sources", sources), ("sinks", sinks)] {
+        if entries.is_empty() && (key == "sinks" || tables.is_empty()) {
+            return Err(Error::invalid(format!("the job has no {key}"))
+                .with_help(format!("Name at least one under `{key}:`."))
+                .under(key));
+        }
+    }
+    for Entry { key: name, node, .. } in sinks {
+        job = add_sink(job, name, node, folder, &tables, &mut files)
+            .map_err(within("sinks", name))?;
+    }
+    for (name, value) in variables.given() {
+        job = job.var(name, value);
+    }
+
+    let rejects = settings.rejects.map(|path| folder.join(path));
+    job = apply(job, settings.name, Job::name);
+    job = apply(job, rejects.clone(), Job::rejects);
+    job = apply(job, settings.max_rejects, Job::max_rejects);
+    job = apply(job, settings.threads, Job::threads);
+    job = apply(job, settings.memory, Job::memory);
+    job = apply(job, settings.temp_dir.map(|path| folder.join(path)), Job::temp_dir);
+    Ok(Assembled { job: job.strict(settings.strict), files, rejects })
+}
+
+/// Calls a setter if there is a value for it.
+pub fn apply<T>(job: Job, value: Option<T>, set: impl FnOnce(Job, T) -> Job) -> Job {
+    match value {
+        Some(value) => set(job, value),
+        None => job,
+    }
+}
+
+fn within(section: &str, name: &str) -> impl FnOnce(Error) -> Error {
+    move |error| error.under(name).under(section)
+}
+
+fn settings(entries: &[Entry]) -> Result<JobKeys> {
+    let sections = SECTIONS.map(|(key, _)| key);
+    let settings: Vec<_> =
+        entries.iter().filter(|entry| !sections.contains(&&*entry.key)).cloned().collect();
+    let known = fields_of::<JobKeys>();
+    match settings.iter().find(|entry| !known.contains_key(entry.head())) {
+        Some(entry) => Err(unknown_key(
+            &entry.key,
+            sections.into_iter().chain(known.keys().map(String::as_str)),
+        )),
+        None => parse(&settings),
+    }
+}
+
+fn section<'a>(entries: &'a [Entry], key: &str) -> Result<&'a [Entry]> {
+    let Some(entry) = entries.iter().find(|entry| entry.key == key) else { return Ok(&[]) };
+    entry.node.entries(&format!("{key}: {{NAME: {{...}}}}")).map_err(|error| error.under(key))
+}
+
+/// A source, with its location.
+pub(super) fn source(node: &Node, folder: &Path) -> Result<(Location, Box<dyn Source>)> {
+    let (common, options) = SOURCES.split(node.entries("orders: {from: orders.csv}")?);
+    let keys: SourceKeys = parse(&common)
+        .map_err(|error| SOURCES.refuse_strangers(&options).err().unwrap_or(error))?;
+    let location = Location::new(keys.from, folder);
+    let source = SOURCES.build(&location, options)?;
+    Ok((location, source))
+}
+
+fn sql(node: &Node, variables: &Variables) -> Result<String> {
+    let keys: TransformKeys = parse(node.entries("totals: {sql: SELECT ...}")?)?;
+    variables.refuse_in_sql(&keys.sql).map_err(|error| error.under("sql"))?;
+    Ok(keys.sql)
+}
+
+fn add_sink(
+    job: Job,
+    name: &str,
+    node: &Node,
+    folder: &Path,
+    tables: &[&str],
+    files: &mut Files,
+) -> Result<Job> {
+    let (common, options) = SINKS.split(node.entries("lake: {input: orders, to: orders.parquet}")?);
+    let keys: SinkKeys =
+        parse(&common).map_err(|error| SINKS.refuse_strangers(&options).err().unwrap_or(error))?;
+    let location = Location::new(keys.to, folder);
+    let sink = SINKS.build(&location, options)?;
+    let input = match (keys.input, tables) {
+        (Some(input), _) => input,
+        (None, [only]) => (*only).to_owned(),
+        (None, _) => {
+            return Err(Error::invalid("`input` is missing").with_help(format!(
+                "Add `input` with the table to write: {}.",
+                tables.join(", ")
+            )));
+        }
+    };
+    files.add_sink(name, &location);
+    Ok(job.batched_sink(name, input, keys.batch, sink))
+}

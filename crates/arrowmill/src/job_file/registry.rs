@@ -1,0 +1,243 @@
+//! Every connector, and how a location with its options picks one.
+
+#[cfg(all(false, feature = "delta"))]
+use arrowmill_connectors::delta::{DeltaSink, DeltaSinkOptions, DeltaSource, DeltaSourceOptions};
+use arrowmill_connectors::files::{FileSink, FileSinkOptions, FileSource, FileSourceOptions};
+#[cfg(all(false, feature = "postgres"))]
+use arrowmill_connectors::postgres::{PostgresSink, PostgresSinkOptions};
+use arrowmill_core::{Sink, Source};
+use arrowmill_formats::{Error, Result, names};
+
+use super::conform::{parse, unknown_key};
+use super::keys::{SinkKeys, SourceKeys};
+use super::node::Entry;
+use super::paths::Location;
+use super::shape::{Field, Fields, Shape, fields_of, one_of};
+
+/// Something that holds data.
+#[derive(PartialEq)]
+pub(super) struct System {
+    pub(super) title: &'static str,
+    /// The cargo feature that builds it in.
+    feature: Option<&'static str>,
+    /// The value of `format` that picks it, where the location cannot.
+    format: Option<&'static str>,
+}
+
+const FILES: System = System { title: "files", feature: None, format: None };
+const DELTA: System = System { title: "Delta Lake", feature: Some("delta"), format: Some("delta") };
+const POSTGRES: System = System { title: "PostgreSQL", feature: Some("postgres"), format: None };
+
+const SCHEMES: &[(&str, &System)] = &[("postgres", &POSTGRES), ("postgresql", &POSTGRES)];
+
+/// The features that this build lacks.
+const LEFT_OUT: &[&str] = &[
+    #[cfg(not(feature = "delta"))]
+    "delta",
+    #[cfg(not(feature = "postgres"))]
+    "postgres",
+];
+
+/// A system as a source or as a sink.
+pub(super) struct Connector<T> {
+    pub(super) system: &'static System,
+    options: fn() -> Fields,
+    build: fn(&Location, &[Entry]) -> Result<T>,
+}
+
+/// The sources, or the sinks.
+pub(super) struct Side<T: 'static> {
+    /// `source` or `sink`.
+    pub(super) noun: &'static str,
+    /// The key that holds the location.
+    location_key: &'static str,
+    /// The keys that all its connectors have.
+    pub(super) common: fn() -> Fields,
+    pub(super) connectors: &'static [Connector<T>],
+}
+
+pub(super) const SOURCES: Side<Box<dyn Source>> = Side {
+    noun: "source",
+    location_key: "from",
+    common: fields_of::<SourceKeys>,
+    connectors: &[
+        Connector {
+            system: &FILES,
+            options: fields_of::<FileSourceOptions>,
+            build: |at, options| {
+                Ok(Box::new(FileSource::new(&at.written).relative_to(&at.folder).options(parse::<
+                    FileSourceOptions,
+                >(
+                    options,
+                )?)))
+            },
+        },
+        #[cfg(all(false, feature = "delta"))]
+        Connector {
+            system: &DELTA,
+            options: fields_of::<DeltaSourceOptions>,
+            build: |at, options| Ok(Box::new(DeltaSource::new(at.path()).options(parse(options)?))),
+        },
+    ],
+};
+
+pub(super) const SINKS: Side<Box<dyn Sink>> = Side {
+    noun: "sink",
+    location_key: "to",
+    common: fields_of::<SinkKeys>,
+    connectors: &[
+        Connector {
+            system: &FILES,
+            options: fields_of::<FileSinkOptions>,
+            build: |at, options| {
+                Ok(Box::new(FileSink::new(at.path()).options(parse::<FileSinkOptions>(options)?)))
+            },
+        },
+        #[cfg(all(false, feature = "delta"))]
+        Connector {
+            system: &DELTA,
+            options: fields_of::<DeltaSinkOptions>,
+            build: |at, options| Ok(Box::new(DeltaSink::new(at.path()).options(parse(options)?))),
+        },
+        #[cfg(all(false, feature = "postgres"))]
+        Connector {
+            system: &POSTGRES,
+            options: fields_of::<PostgresSinkOptions>,
+            build: |at, options| {
+                Ok(Box::new(PostgresSink::new(&*at.written, "").options(parse(options)?)))
+            },
+        },
+    ],
+};
+
+impl<T> Connector<T> {
+    /// Its own options, with the `format` that picks it.
+    pub(super) fn fields(&self) -> Fields {
+        let format = self.system.format.map(|format| Field {
+            shape: Shape::Choice(vec![format.to_owned()]),
+            description: "Needed only where the table does not exist yet.".to_owned(),
+            default: None,
+            required: false,
+        });
+        format
+            .map(|field| ("format".to_owned(), field))
+            .into_iter()
+            .chain((self.options)())
+            .collect()
+    }
+}
+
+impl<T> Side<T> {
+    /// Splits entries into those that every connector has, and the rest.
+    pub(super) fn split(&self, entries: &[Entry]) -> (Vec<Entry>, Vec<Entry>) {
+        let common = (self.common)();
+        entries.iter().cloned().partition(|entry| common.contains_key(entry.head()))
+    }
+
+    /// Refuses a key that no connector has. It explains a missing key better than its absence does.
+    pub(super) fn refuse_strangers(&self, options: &[Entry]) -> Result<()> {
+        let mut known = (self.common)();
+        known.extend(self.connectors.iter().flat_map(Connector::fields));
+        match options.iter().find(|entry| !known.contains_key(entry.head())) {
+            Some(entry) => Err(unknown_key(entry.head(), known.keys().map(String::as_str))),
+            None => Ok(()),
+        }
+    }
+
+    /// The source or sink for `location`.
+    pub(super) fn build(&self, location: &Location, mut options: Vec<Entry>) -> Result<T> {
+        let format =
+            options.iter().position(|entry| entry.key == "format" && !entry.node.is_null());
+        let connector = self.pick(location, format.and_then(|at| options[at].node.text()))?;
+        self.refuse_foreign(connector, &options)?;
+        if let (Some(at), Some(_)) = (format, connector.system.format) {
+            options.remove(at);
+        }
+        (connector.build)(location, &options)
+    }
+
+    fn pick(&self, location: &Location, format: Option<&str>) -> Result<&Connector<T>> {
+        let refuse = |error: Error| Err(error.under(self.location_key));
+        let says_delta = format.is_some_and(|format| format.eq_ignore_ascii_case("delta"));
+        let system = match location.scheme() {
+            _ if location.written.is_empty() => {
+                return refuse(Error::invalid("the location is empty"));
+            }
+            Some(scheme) => {
+                match SCHEMES.iter().find(|(known, _)| known.eq_ignore_ascii_case(scheme)) {
+                    Some((_, system)) => *system,
+                    None => return refuse(unknown_scheme(scheme)),
+                }
+            }
+            None if says_delta => &DELTA,
+            None if !is_delta_table(location) => &FILES,
+            // Its data files include deleted rows, and a file put beside them is not in the table.
+            None => match format {
+                Some(format) => {
+                    return Err(Error::invalid(format!(
+                        "{} is a Delta table, not {format} files",
+                        location.written
+                    ))
+                    .with_help("Leave `format` out, or set it to `delta`.")
+                    .under("format"));
+                }
+                None => &DELTA,
+            },
+        };
+        if let (Some(format), true) = (format, system == &FILES) {
+            refuse_near_delta(format)?;
+        }
+        if let Some(connector) = self.connectors.iter().find(|known| known.system == system) {
+            return Ok(connector);
+        }
+        refuse(match system.feature.filter(|feature| LEFT_OUT.contains(feature)) {
+            Some(feature) => Error::invalid(format!("{} was left out of this build", system.title))
+                .with_help(format!("Build with the cargo feature `{feature}`.")),
+            None => Error::invalid(format!("{} is not supported as a {}", system.title, self.noun)),
+        })
+    }
+
+    /// Refuses a key that `connector` lacks, and says whose it is.
+    fn refuse_foreign(&self, connector: &Connector<T>, options: &[Entry]) -> Result<()> {
+        let mut known = connector.fields();
+        let Some(key) = options.iter().map(Entry::head).find(|key| !known.contains_key(*key))
+        else {
+            return Ok(());
+        };
+        let owners = self.connectors.iter().filter(|other| other.fields().contains_key(key));
+        let owners = one_of(owners.map(|owner| owner.system.title.to_owned()));
+        if owners.is_empty() {
+            known.extend((self.common)());
+            return Err(unknown_key(key, known.keys().map(String::as_str)));
+        }
+        let (noun, title) = (self.noun, connector.system.title);
+        Err(Error::invalid(format!(
+            "`{key}` is an option for {owners}, and this {noun} is {title}"
+        ))
+        .with_help("Remove it, or check the location and `format`.")
+        .under(key))
+    }
+}
+
+fn unknown_scheme(scheme: &str) -> Error {
+    let known = one_of(SCHEMES.iter().map(|(scheme, _)| format!("{scheme}://")));
+    Error::invalid(format!("there is no connector for {scheme}:// locations")).with_help(format!(
+        "A location is a file, a folder, a glob, `-`, or a URL that starts with {known}."
+    ))
+}
+
+/// The file connector's list of formats lacks `delta`, so it could not suggest it.
+fn refuse_near_delta(format: &str) -> Result<()> {
+    let help = names::suggest(format, DELTA.format);
+    match help.ends_with('?') {
+        true => Err(Error::invalid(format!("there is no format `{format}`"))
+            .with_help(help)
+            .under("format")),
+        false => Ok(()),
+    }
+}
+
+/// A build without the connector must know a table too, or it would read the table's dead files.
+fn is_delta_table(location: &Location) -> bool {
+    location.path().join("_delta_log").is_dir()
+}
