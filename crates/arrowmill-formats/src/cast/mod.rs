@@ -22,6 +22,7 @@ use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::DataType;
 
 pub use self::common::common_type;
+use crate::values::sql_type_name;
 use crate::{Error, Result, quoted};
 
 /// A converted column.
@@ -53,7 +54,7 @@ impl Cast {
         if result.null_count() == source.null_count() {
             return Self::clean(result);
         }
-        let to = type_name(result.data_type());
+        let to = sql_type_name(result.data_type());
         let lost = (0..source.len()).filter(|&row| result.is_null(row) && source.is_valid(row));
         let misfit = |row| Error::failed(format!("{} does not fit {to}{why}", shown(source, row)));
         Self { misfits: lost.map(|row| (row, misfit(row))).collect(), array: result }
@@ -115,12 +116,8 @@ fn map<I: ArrowPrimitiveType, O: ArrowPrimitiveType>(
 }
 
 fn never(from: &DataType, to: &DataType) -> Error {
-    Error::failed(format!("{} values cannot become {}", type_name(from), type_name(to)))
+    Error::failed(format!("{} values cannot become {}", sql_type_name(from), sql_type_name(to)))
         .with_help("Convert the column in SQL.")
-}
-
-fn type_name(data_type: &DataType) -> String {
-    data_type.to_string()
 }
 
 /// One value as a message shows it.

@@ -128,10 +128,21 @@ fn anything_becomes_text() {
 }
 
 #[test]
+fn text_is_parsed_strictly() {
+    converts(Utf8, r#""7" "7.5" "x" "" "NA" null"#, Int32, "7 ! ! ! ! -");
+    converts(Utf8, r#""1.25" "1.255" "1,25""#, Decimal32(5, 2), "1.25 ! !");
+    converts(Utf8, r#""2025-01-31" "01/02/2025" "2025-02-30""#, Date32, "2025-01-31 ! !");
+    let stamps = r#""2025-01-31T12:00:00+02:00" "2025-01-31T12:00:00""#;
+    converts(Utf8, stamps, Timestamp(Second, Some("UTC".into())), "2025-01-31T10:00:00Z !");
+    converts(Utf8, stamps, Timestamp(Second, None), "! 2025-01-31T12:00:00");
+    assert!(check(&Utf8, &record(&[("a", Int8)])).is_err());
+}
+
+#[test]
 fn a_misfit_names_the_value_and_the_field() {
     let array = column(&record(&[("qty", Float64)]), &[r#"{"qty":2.5}"#]);
     let error = exact(&array, &record(&[("qty", Int64)])).unwrap().or_first_misfit().unwrap_err();
-    assert!(error.message().starts_with(r#"field "qty": "2.5" does not fit "#), "{error}");
+    assert_eq!(error.message(), r#"field "qty": "2.5" does not fit bigint"#);
 }
 
 #[test]
