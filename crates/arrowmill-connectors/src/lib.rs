@@ -5,4 +5,6 @@
 
 #[cfg_attr(not(any(feature = "delta", feature = "postgres")), allow(dead_code))]
 mod columns;
+#[cfg(feature = "delta")]
+pub mod delta;
 pub mod files;

@@ -1,0 +1,60 @@
+//! The options of a Delta source and a Delta sink.
+
+use arrowmill_core::{Mode, NewColumns};
+use arrowmill_formats::{ByteSize, Compression, Error, Format, Result, WriteOptions};
+use derive_setters::Setters;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// How to read a Delta table.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema, Setters)]
+#[serde(default)]
+#[setters(strip_option, generate_private = true)]
+#[setters(generate_delegates(ty = "super::DeltaSource", field = "options"))]
+#[non_exhaustive]
+pub struct DeltaSourceOptions {
+    /// The version of the table to read, counted from 0. By default it is the newest.
+    pub(super) version: Option<u64>,
+}
+
+/// How to write a Delta table.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema, Setters)]
+#[serde(default)]
+#[setters(strip_option, generate_private = true)]
+#[setters(generate_delegates(ty = "super::DeltaSink", field = "options"))]
+#[non_exhaustive]
+pub struct DeltaSinkOptions {
+    /// `append` (the default) adds rows. `replace` removes the table's rows in the same commit,
+    /// and keeps its columns and its history.
+    pub(super) mode: Option<Mode>,
+    /// What to do with a column, or a field of a struct, that the table lacks.
+    pub(super) new_columns: NewColumns,
+    /// The codec inside the data files. By default it is `snappy`.
+    pub(super) compression: Option<Compression>,
+    /// The size at which a data file is closed and the next begun. By default it is the table's
+    /// `delta.targetFileSize`, or else 128MiB.
+    pub(super) file_size: Option<ByteSize>,
+}
+
+impl DeltaSinkOptions {
+    pub(super) fn check(&self) -> Result<()> {
+        if !matches!(self.mode, None | Some(Mode::Append | Mode::Replace)) {
+            return Err(Error::invalid("a Delta table cannot be written with mode=upsert")
+                .with_help("Use mode=append or mode=replace.")
+                .under("mode"));
+        }
+        if self.file_size.is_some_and(|size| size.bytes() == 0) {
+            return Err(Error::invalid("file_size must be more than 0").under("file_size"));
+        }
+        Ok(())
+    }
+
+    pub(super) fn replaces(&self) -> bool {
+        self.mode == Some(Mode::Replace)
+    }
+
+    pub(super) fn for_data_files(&self) -> WriteOptions {
+        let codec = self.compression.unwrap_or(Compression::Snappy);
+        WriteOptions::default().format(Format::Parquet).compression(codec)
+    }
+}

@@ -1,0 +1,121 @@
+//! How incoming rows become rows of a table.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array, new_null_array};
+use arrow::compute::filter;
+use arrow::datatypes::{DataType, Schema, SchemaRef};
+use arrowmill_core::{NewColumns, Rows, SinkContext};
+use arrowmill_formats::{Error, Notice, Place, Result, cast};
+use deltalake::kernel::{StructField, StructType};
+
+use super::folder::Folder;
+use super::log::Version;
+use super::reshape::{self, Change};
+use super::types::{Chooser, arrow_schema, struct_type};
+use crate::columns::{Matched, Misfits, match_columns};
+
+/// The columns that a table has once a load is committed, and where their values come from.
+#[derive(Debug)]
+pub(super) struct Plan {
+    pub(super) columns: StructType,
+    /// The same columns, as the data files have them.
+    pub(super) schema: SchemaRef,
+    pub(super) notices: Vec<Notice>,
+    sources: Vec<Option<usize>>,
+    new_columns: NewColumns,
+}
+
+impl Plan {
+    pub(super) fn new(
+        incoming: &Schema,
+        folder: &Folder,
+        table: Option<&Version>,
+        new_columns: NewColumns,
+    ) -> Result<Self> {
+        let mut columns: Vec<StructField> = table
+            .map(|table| table.snapshot.schema().fields().cloned().collect())
+            .unwrap_or_default();
+        let new_columns = if table.is_some() { new_columns } else { NewColumns::Add };
+        let names: Vec<_> = columns.iter().map(|column| column.name().as_str()).collect();
+        let table_name = format!("the Delta table {}", folder.name());
+        let Matched { mut sources, added } =
+            match_columns(incoming, &names, &table_name, new_columns)?;
+
+        let mut chooser = Chooser::default();
+        for (column, source) in columns.iter_mut().zip(&sources) {
+            match source {
+                Some(source) if new_columns == NewColumns::Add => {
+                    let given = incoming.field(*source).data_type();
+                    column.data_type = chooser.extended(&column.name, &column.data_type, given)?;
+                }
+                Some(_) => {}
+                None => check_optional(column).map_err(|error| error.at(folder.place()))?,
+            }
+        }
+        for source in added {
+            columns.push(chooser.field(None, incoming.field(source))?);
+            sources.push(Some(source));
+        }
+        if columns.is_empty() {
+            return Err(folder.error("the input has no columns, and a Delta table needs one"));
+        }
+        let schema = arrow_schema(columns.iter())?;
+        for (field, source) in schema.fields().iter().zip(&sources) {
+            let Some(source) = source else { continue };
+            let given = new_empty_array(incoming.field(*source).data_type());
+            convert(&given, field.data_type(), new_columns)
+                .map_err(|error| error.at(folder.place().column(field.name())))?;
+        }
+        let columns = struct_type(columns)?;
+        Ok(Self { columns, schema, notices: chooser.notices, sources, new_columns })
+    }
+
+    /// The rows in the table's columns and types, without those that it rejects.
+    pub(super) fn conform(&self, rows: &Rows, context: &SinkContext) -> Result<RecordBatch> {
+        let mut misfits = Misfits::default();
+        let mut columns = Vec::new();
+        for (field, source) in self.schema.fields().iter().zip(&self.sources) {
+            let Some(source) = source else {
+                columns.push(new_null_array(field.data_type(), rows.len()));
+                continue;
+            };
+            let cast = convert(rows.batch().column(*source), field.data_type(), self.new_columns)
+                .map_err(|error| error.at(Place::default().column(field.name())))?;
+            misfits.add(field.name(), cast.misfits);
+            if !field.is_nullable() && cast.array.null_count() > 0 {
+                let nulls = (0..rows.len()).filter(|&row| cast.array.is_null(row));
+                let fault =
+                    Error::failed("NULL is not allowed: the Delta table's column is NOT NULL");
+                misfits.add(field.name(), nulls.map(|row| (row, fault.clone())));
+            }
+            columns.push(cast.array);
+        }
+        if let Some(keep) = misfits.reject(rows, context)? {
+            columns =
+                columns.iter().map(|column| filter(column, &keep)).collect::<Result<_, _>>()?;
+        }
+        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
+    }
+}
+
+fn convert(given: &ArrayRef, to: &DataType, new_columns: NewColumns) -> Result<cast::Cast> {
+    match new_columns {
+        NewColumns::Ignore => {
+            cast::exact(&reshape::toward(given, to, Change::DropUnknownFields)?, to)
+        }
+        _ => cast::exact(given, to),
+    }
+}
+
+/// Whether a load may leave `column` out.
+pub(super) fn check_optional(column: &StructField) -> Result<()> {
+    let why = match column.metadata().get("CURRENT_DEFAULT") {
+        Some(_) => "has a default, which Arrowmill does not compute",
+        None if !column.is_nullable() => "is NOT NULL",
+        None => return Ok(()),
+    };
+    Err(Error::failed(format!("the input lacks this column of the Delta table, which {why}"))
+        .at(Place::default().column(column.name()))
+        .with_help("Supply it in SQL."))
+}
