@@ -8,6 +8,7 @@ use arrowmill_formats::{ByteSize, Error, Result};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::prelude::SessionContext;
 
+use crate::opaque::Opaque;
 use crate::settings::Settings;
 use crate::{Batch, Monitor, Report, Sink, Source, Transform, engine, streaming};
 
@@ -139,7 +140,7 @@ impl Job {
     /// Lets SQL use the functions, tables and settings of your own session, which is not changed.
     /// The job's threads and memory budget apply in place of the session's.
     pub fn session(mut self, session: &SessionContext) -> Self {
-        self.settings.session = Some(session.clone());
+        self.settings.session = Some(Opaque::new(session.clone()));
         self
     }
 

@@ -16,6 +16,7 @@ mod inspect;
 mod job;
 mod loading;
 mod monitor;
+mod opaque;
 mod pass;
 mod plan;
 mod provider;

@@ -6,10 +6,8 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use arrowmill_formats::{Depth, Result};
-use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProvider};
+use datafusion::catalog::TableProvider;
 use datafusion::error::DataFusionError;
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -18,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::attempt::Attempt;
 use crate::failure::Outcome;
 use crate::pass::guarded;
-use crate::plan::{Estimate, ScanExec};
+use crate::plan::{Estimate, ScanExec, Scannable};
 use crate::settings::Settings;
 use crate::{Context, Scan, Source, Table, reading};
 
@@ -29,7 +27,7 @@ use crate::{Context, Scan, Source, Table, reading};
 pub async fn table_provider(source: impl Source) -> Result<Arc<dyn TableProvider>> {
     let context = Attempt::standalone(&Settings::default(), Depth::Full)?.source_context("source");
     let table = source.open(&context).await?;
-    Ok(Arc::new(SourceTable { table, context: context.context }))
+    Ok(SourceTable { table, context: context.context }.into_provider())
 }
 
 #[derive(Clone)]
@@ -62,32 +60,13 @@ impl fmt::Debug for SourceTable {
     }
 }
 
-#[async_trait]
-impl TableProvider for SourceTable {
+impl Scannable for SourceTable {
     fn schema(&self) -> SchemaRef {
         self.table.schema()
     }
 
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> Result<Vec<TableProviderFilterPushDown>, DataFusionError> {
-        Ok(vec![TableProviderFilterPushDown::Inexact; filters.len()])
-    }
-
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
-        limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>, DataFusionError> {
+    fn plan(&self, scan: Scan) -> Result<Arc<dyn ExecutionPlan>, DataFusionError> {
         let all = self.schema();
-        let scan = Scan { filters: filters.to_vec(), limit, ..Scan::of(&all, projection) };
         let schema = Arc::new(all.project(&scan.columns)?);
         let estimate =
             Estimate::of(&self.table.profile()).share(scan.columns.len(), all.fields().len());

@@ -18,7 +18,7 @@ pub(crate) async fn read(table: Arc<dyn Table>, feed: &Feed, context: &Context) 
     let limit = context.attempt.settings.limit;
     if limit.is_some() {
         // The limit counts the source's own rows, whatever SQL would let it skip.
-        scan.filters.clear();
+        scan.filters = None;
     }
     // A source's limit counts bad rows too, which must not take the place of good ones.
     let limits = scan.limit.into_iter().chain(limit.and_then(|rows| usize::try_from(rows).ok()));

@@ -7,6 +7,8 @@ use std::path::PathBuf;
 use arrowmill_formats::{ByteSize, Error, Result};
 use datafusion::prelude::SessionContext;
 
+use crate::opaque::Opaque;
+
 const DEFAULT_MEMORY: ByteSize = ByteSize::mib(1024);
 const LEAST_MEMORY: ByteSize = ByteSize::mib(16);
 const MOST_THREADS: usize = 1024;
@@ -23,7 +25,7 @@ pub(crate) struct Settings {
     pub(crate) dry_run: bool,
     pub(crate) strict: bool,
     pub(crate) vars: HashMap<String, String>,
-    pub(crate) session: Option<SessionContext>,
+    pub(crate) session: Option<Opaque<SessionContext>>,
 }
 
 impl Default for Settings {

@@ -9,6 +9,7 @@ use async_trait::async_trait;
 use datafusion::logical_expr::Expr;
 use futures::stream::BoxStream;
 
+use crate::opaque::Opaque;
 use crate::{SourceContext, Token};
 
 /// Somewhere that rows come from, as the user described it. Making one does no I/O.
@@ -51,13 +52,22 @@ pub struct Scan {
     /// Positions in the table's schema, distinct and ascending. There may be none, as in
     /// `count(*)`; batches then carry only a row count.
     pub columns: Vec<usize>,
-    /// Conditions that every wanted row meets. A source may use them to skip rows, or ignore them.
-    pub filters: Vec<Expr>,
+    pub(crate) filters: Option<Opaque<Vec<Expr>>>,
     /// How many rows are enough. A source may give more.
     pub limit: Option<usize>,
 }
 
 impl Scan {
+    /// Conditions that every wanted row meets. A source may use them to skip rows, or ignore them.
+    pub fn filters(&self) -> &[Expr] {
+        self.filters.as_ref().map_or(&[], |filters| filters)
+    }
+
+    /// Narrows the scan by what DataFusion offers to push down.
+    pub(crate) fn narrowed(self, filters: &[Expr], limit: Option<usize>) -> Self {
+        Self { filters: Some(Opaque::new(filters.to_vec())), limit, ..self }
+    }
+
     /// Every row, with the columns of `projection`, or else all those of `schema`.
     pub(crate) fn of(schema: &SchemaRef, projection: Option<&Vec<usize>>) -> Self {
         let columns = projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect());

@@ -3,6 +3,7 @@
 //! Schemas flow forwards, from sources to sinks. Demand then flows backwards: a table is planned
 //! after all its readers, so it produces only the columns that one of them wants.
 
+mod adapter;
 mod execution;
 mod order;
 mod reads;
@@ -19,6 +20,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::empty::EmptyExec;
 
+pub(crate) use self::adapter::Scannable;
 pub(crate) use self::execution::Execution;
 use self::reads::{FeedTable, Reads};
 pub(crate) use self::scan::{Estimate, ScanExec};
@@ -28,7 +30,7 @@ use crate::feed::{Feed, Subscription};
 use crate::graph::{Graph, Node};
 use crate::job::Definition;
 use crate::sql::{Query, Session, failure_of};
-use crate::{Context, Profile, Table, Transform};
+use crate::{Context, Profile, Scan, Table, Transform};
 
 pub(crate) struct OpenSource {
     pub(crate) table: Arc<dyn Table>,
@@ -168,9 +170,12 @@ impl Work {
         let all_columns = (0..feed.schema().fields().len()).collect();
         let (state, physical, columns, reads) = match self {
             Self::Source(source) => return Ok(Producer::Source(source)),
-            Self::Operator { state, transform, input, reads } => {
-                (state, transform.plan(input.scan_all()?)?, all_columns, reads)
-            }
+            Self::Operator { state, transform, input, reads } => (
+                state,
+                transform.plan(input.plan(Scan::of(&input.schema(), None))?)?,
+                all_columns,
+                reads,
+            ),
             Self::Sql { mut state, plan, reads } => {
                 let columns = feed.demand().columns;
                 let plan = if columns == all_columns {

@@ -8,6 +8,7 @@ use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan};
 
+use super::Scannable;
 use super::reads::{Access, FeedTable};
 
 /// Aggregates that ignore the order of their input, rounding apart.

@@ -8,21 +8,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use arrowmill_formats::Error;
-use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::{DataFusionError, Result};
-use datafusion::logical_expr::{
-    Expr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableType,
-};
+use datafusion::logical_expr::{LogicalPlan, TableScan};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use super::{Estimate, ScanExec};
+use super::adapter::Adapter;
+use super::{Estimate, ScanExec, Scannable};
 use crate::Scan;
 use crate::failure::{Failure, Outcome};
 use crate::feed::{Feed, Spool, Spooled, Subscription};
@@ -73,7 +70,10 @@ impl FeedTable {
 
     /// The job's table that `scan` reads, if it reads one.
     pub(super) fn behind(scan: &TableScan) -> Option<Self> {
-        source_as_provider(&scan.source).ok()?.downcast_ref::<Self>().cloned()
+        source_as_provider(&scan.source)
+            .ok()?
+            .downcast_ref::<Adapter<Self>>()
+            .map(|adapter| adapter.0.clone())
     }
 
     pub(super) fn renamed(self, schema: SchemaRef) -> Self {
@@ -83,16 +83,18 @@ impl FeedTable {
     pub(super) fn with_access(self, access: Access) -> Self {
         Self { access, ..self }
     }
+}
 
-    pub(super) fn into_provider(self) -> Arc<dyn TableProvider> {
-        Arc::new(self)
+impl Scannable for FeedTable {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
     }
 
-    pub(super) fn scan_all(&self) -> Result<Arc<dyn ExecutionPlan>> {
-        self.subscribe(Scan::of(&self.schema, None))
-    }
-
-    fn subscribe(&self, scan: Scan) -> Result<Arc<dyn ExecutionPlan>> {
+    fn plan(&self, mut scan: Scan) -> Result<Arc<dyn ExecutionPlan>> {
+        if self.schema != *self.feed.schema() {
+            // The source does not know its columns by the names in these filters.
+            scan.filters = None;
+        }
         let schema = Arc::new(self.schema.project(&scan.columns)?);
         let estimate = self.estimate.share(scan.columns.len(), self.schema.fields().len());
         let subscription = Arc::new(self.feed.subscribe(scan));
@@ -127,42 +129,6 @@ impl FeedTable {
 impl fmt::Debug for FeedTable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("FeedTable").field("access", &self.access).finish_non_exhaustive()
-    }
-}
-
-#[async_trait]
-impl TableProvider for FeedTable {
-    fn schema(&self) -> SchemaRef {
-        self.schema.clone()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> Result<Vec<TableProviderFilterPushDown>> {
-        let support = match self.schema == *self.feed.schema() {
-            true => TableProviderFilterPushDown::Inexact,
-            false => TableProviderFilterPushDown::Unsupported,
-        };
-        Ok(vec![support; filters.len()])
-    }
-
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
-        limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.subscribe(Scan {
-            filters: filters.to_vec(),
-            limit,
-            ..Scan::of(&self.schema, projection)
-        })
     }
 }
 
