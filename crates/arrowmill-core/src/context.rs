@@ -40,6 +40,12 @@ impl Context {
         &self.attempt.settings.name
     }
 
+    /// A number that this attempt's contexts share, and no other running attempt's in the process.
+    #[doc(hidden)]
+    pub fn attempt_id(&self) -> usize {
+        Arc::as_ptr(&self.attempt).addr()
+    }
+
     /// The folder for scratch files.
     pub fn temp_dir(&self) -> &Path {
         &self.attempt.settings.temp_dir
