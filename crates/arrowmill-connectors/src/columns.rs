@@ -90,6 +90,12 @@ impl Misfits {
         }
     }
 
+    /// Whether `row` has a fault.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn contains(&self, row: usize) -> bool {
+        self.0.contains_key(&row)
+    }
+
     /// Rejects the rows, in order, and gives the filter that keeps the others, unless that is all.
     pub(crate) fn reject(self, rows: &Rows, context: &SinkContext) -> Result<Option<BooleanArray>> {
         if self.0.is_empty() {

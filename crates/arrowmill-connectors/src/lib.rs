@@ -8,3 +8,5 @@ mod columns;
 #[cfg(feature = "delta")]
 pub mod delta;
 pub mod files;
+#[cfg(feature = "postgres")]
+pub mod postgres;

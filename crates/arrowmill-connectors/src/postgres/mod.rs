@@ -1,0 +1,25 @@
+//! PostgreSQL, through `tokio-postgres`.
+//!
+//! A load is one transaction. [`plan`] decides what it will do from the [`catalog`], [`encode`]
+//! turns columns into binary `COPY` rows, and [`copier`] sends them: straight into the table, or
+//! into a [`stage`] that one statement merges at the end.
+
+mod catalog;
+mod connect;
+mod copier;
+mod encode;
+mod isolate;
+mod load;
+mod names;
+mod options;
+mod piece;
+mod plan;
+mod refusal;
+mod replace;
+mod sink;
+mod stage;
+mod types;
+mod watch;
+
+pub use self::options::PostgresSinkOptions;
+pub use self::sink::PostgresSink;

@@ -1,0 +1,296 @@
+//! What a load will do, worked out without changing anything.
+
+use std::collections::HashMap;
+
+use arrow::datatypes::{Field, Schema};
+use arrowmill_core::{Context, Mode, NewColumns};
+use arrowmill_formats::{Error, Notice, Place, Result, names};
+use tokio_postgres::types::Type;
+
+use super::catalog::{self, Column, Location, Table};
+use super::connect::{Session, get};
+use super::names::{NAME_BYTES, list, quote, shorten};
+use super::replace::{self, Clearing};
+use super::types::PgType;
+use super::{PostgresSinkOptions, encode};
+use crate::columns::match_columns;
+
+/// A column of the table that the input fills.
+#[derive(Debug)]
+pub(super) struct Filled {
+    /// Its position in the input.
+    pub(super) source: usize,
+    pub(super) column: Column,
+    pub(super) is_key: bool,
+    is_new: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Plan {
+    pub(super) location: Location,
+    /// Without columns, if it is missing.
+    pub(super) table: Table,
+    pub(super) filled: Vec<Filled>,
+    pub(super) is_upsert: bool,
+    pub(super) clearing: Option<Clearing>,
+}
+
+impl Plan {
+    pub(super) async fn new(
+        session: &Session,
+        location: Location,
+        schema: &Schema,
+        options: &PostgresSinkOptions,
+        context: &Context,
+    ) -> Result<Self> {
+        let table = catalog::describe(session, &location).await?.unwrap_or_default();
+        let mode = options.chosen_mode();
+        let clearing = match location.oid.filter(|_| mode == Mode::Replace) {
+            Some(_) => Some(replace::choose(session, &location, &table).await?),
+            None => None,
+        };
+        // An input without columns has no rows either, and so nothing to match by key.
+        let is_upsert = mode == Mode::Upsert && !schema.fields().is_empty();
+        let mut plan = Self { location, table, filled: Vec::new(), is_upsert, clearing };
+        plan.fill(schema, options.new_columns, context)?;
+        if is_upsert {
+            plan.find_key(&options.key)?;
+        } else {
+            plan.check_required()?;
+        }
+        for Filled { source, column, .. } in &plan.filled {
+            encode::check(schema.field(*source).data_type(), &column.pg_type)
+                .map_err(|error| error.at(Place::default().column(&column.name)))?;
+        }
+        Ok(plan)
+    }
+
+    fn fill(&mut self, schema: &Schema, new_columns: NewColumns, context: &Context) -> Result<()> {
+        let label = self.location.label();
+        let new_columns = if self.location.oid.is_some() { new_columns } else { NewColumns::Add };
+        let existing: Vec<_> = self.table.columns.iter().map(|column| &*column.name).collect();
+        let schema = shortened(schema, &existing, context)?;
+        let matched = match_columns(&schema, &existing, &label, new_columns)?;
+        for (column, source) in self.table.columns.iter().zip(matched.sources) {
+            match source {
+                Some(_) if column.is_generated && new_columns == NewColumns::Ignore => {}
+                Some(_) if column.is_generated => {
+                    return Err(Error::failed(format!(
+                        "the column {:?} of {label} is generated, so it takes no values",
+                        column.name
+                    ))
+                    .with_help("Leave it out in SQL, or with new_columns=ignore."));
+                }
+                Some(source) => {
+                    let column = column.clone();
+                    self.filled.push(Filled { source, column, is_key: false, is_new: false });
+                }
+                None => {}
+            }
+        }
+        for source in matched.added {
+            let field = schema.field(source);
+            if field.name().is_empty() || field.name().contains('\0') {
+                return Err(Error::failed(format!("{:?} cannot name a column", field.name()))
+                    .with_help("Rename it in SQL."));
+            }
+            let column = Column {
+                name: field.name().clone(),
+                pg_type: PgType::for_new_column(field),
+                collate: String::new(),
+                is_required: false,
+                is_generated: false,
+                is_always_identity: false,
+            };
+            self.filled.push(Filled { source, column, is_key: false, is_new: true });
+        }
+        Ok(())
+    }
+
+    fn find_key(&mut self, given: &[String]) -> Result<()> {
+        let label = self.location.label();
+        let key = if given.is_empty() { &self.table.primary_key } else { given };
+        if key.is_empty() {
+            let lack = if self.location.oid.is_some() { "has no primary key" } else { "is new" };
+            return Err(Error::failed(format!("an upsert needs `key`, since {label} {lack}"))
+                .with_help("Name the columns that identify a row, as in key=id."));
+        }
+        for name in key {
+            let filled = || self.filled.iter().map(|filled| filled.column.name.as_str());
+            let found = match given {
+                [] => filled().position(|filled| filled == name),
+                _ => names::find(name, filled()).or_else(|| names::find(shorten(name), filled())),
+            };
+            let index = found.ok_or_else(|| match given {
+                [] => Error::failed(format!(
+                    "the input lacks {name:?}, of the primary key of {label}"
+                ))
+                .with_help("Supply it, or name other columns with `key`."),
+                _ => Error::invalid(format!("the key {name:?} is not among the columns written"))
+                    .with_help(names::suggest(name, filled()))
+                    .under("key"),
+            })?;
+            self.filled[index].is_key = true;
+        }
+        match self.filled.iter().find(|filled| filled.column.is_always_identity && !filled.is_key) {
+            None => Ok(()),
+            Some(Filled { column, .. }) => Err(Error::failed(format!(
+                "the column {:?} of {label} is GENERATED ALWAYS, so an upsert cannot update it",
+                column.name
+            ))
+            .with_help("Leave it out in SQL, or make it the key.")),
+        }
+    }
+
+    /// Fails if the server would refuse every row.
+    fn check_required(&self) -> Result<()> {
+        let is_filled = |name: &str| self.filled.iter().any(|filled| filled.column.name == name);
+        let mut required = self.table.columns.iter().filter(|column| column.is_required);
+        match required.find(|column| !is_filled(&column.name)) {
+            Some(column) if !self.table.has_before_triggers && !self.filled.is_empty() => {
+                Err(Error::failed(format!(
+                    "the input lacks the column {:?} of {}, which is NOT NULL and has no default",
+                    column.name,
+                    self.location.label()
+                ))
+                .with_help("Supply it in SQL."))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn key(&self) -> impl Iterator<Item = &str> {
+        self.filled.iter().filter(|filled| filled.is_key).map(|filled| &*filled.column.name)
+    }
+
+    /// Whether a unique index guards the key.
+    pub(super) fn has_unique_key(&self) -> bool {
+        let is_key = |columns: &Vec<String>| {
+            columns.iter().all(|column| self.key().any(|key| key == column))
+                && self.key().all(|key| columns.iter().any(|column| column == key))
+        };
+        self.location.oid.is_none() || self.table.unique_keys.iter().any(is_key)
+    }
+
+    pub(super) fn casts_text(&self) -> bool {
+        self.filled.iter().any(|filled| filled.column.pg_type.cast().is_some())
+    }
+
+    /// Whether rows go through a staging table.
+    pub(super) fn is_staged(&self) -> bool {
+        self.is_upsert
+            || self.casts_text()
+            || self.table.needs_insert
+            || self.table.rows_depend
+            || self.clearing == Some(Clearing::WithInsert)
+    }
+
+    /// Frozen rows show to snapshots older than the load. That harms nobody where such a snapshot
+    /// would otherwise find the table empty, which is also where the server allows it.
+    pub(super) fn can_freeze(&self) -> bool {
+        self.location.oid.is_none()
+            || self.table.is_plain && self.clearing == Some(Clearing::Truncate)
+    }
+
+    /// The statements that make the table ready for the rows.
+    pub(super) fn preparations(&self) -> Vec<String> {
+        let table = self.location.sql();
+        let mut statements = match self.clearing {
+            Some(Clearing::Truncate) => vec![format!("TRUNCATE {table}")],
+            Some(Clearing::WithInsert) if !self.filled.is_empty() => Vec::new(),
+            // A table with checks pending cannot be altered.
+            Some(_) => vec![format!("DELETE FROM {table}; SET CONSTRAINTS ALL IMMEDIATE")],
+            None => Vec::new(),
+        };
+        let new = self.filled.iter().filter(|filled| filled.is_new).map(|filled| &filled.column);
+        let mut new: Vec<_> =
+            new.map(|c| format!("{} {}", quote(&c.name), c.pg_type.name)).collect();
+        match self.location.oid {
+            _ if new.is_empty() => {}
+            Some(_) => {
+                let additions = list(new.iter().map(|column| format!("ADD COLUMN {column}")));
+                statements.push(format!("ALTER TABLE {table} {additions}"));
+            }
+            None => {
+                if self.is_upsert {
+                    new.push(format!("PRIMARY KEY ({})", list(self.key().map(quote))));
+                }
+                statements.push(format!("CREATE TABLE {table} ({})", list(new)));
+            }
+        }
+        statements
+    }
+
+    /// Fails if the server is read-only, or the user may not do what the load needs.
+    pub(super) async fn check_privileges(&self, session: &Session) -> Result<()> {
+        const LACKING: &str = "
+            SELECT lack FROM (VALUES
+                (current_setting('transaction_read_only') = 'on', 'the database is read-only'),
+                ($1 IS NULL AND NOT has_schema_privilege($2, 'CREATE'),
+                    'permission denied, for lack of CREATE on its schema'),
+                (EXISTS (SELECT FROM unnest($3) c WHERE NOT has_column_privilege($1, c, 'INSERT')),
+                    'permission denied, for lack of INSERT'),
+                (EXISTS (SELECT FROM unnest($4) c WHERE NOT has_column_privilege($1, c, 'UPDATE')),
+                    'permission denied, for lack of UPDATE'),
+                (EXISTS (SELECT FROM unnest($5) c WHERE NOT has_column_privilege($1, c, 'SELECT')),
+                    'permission denied, for lack of SELECT on its key'),
+                ($6 AND NOT has_table_privilege($1, 'DELETE'),
+                    'permission denied, for lack of DELETE'),
+                ($7 AND NOT pg_has_role((SELECT relowner FROM pg_class WHERE oid = $1), 'USAGE'),
+                    'permission denied, since only its owner can add a column'),
+                ($8 AND NOT has_database_privilege(current_database(), 'TEMPORARY'),
+                    'permission denied, for lack of TEMPORARY, which the staging table needs')
+            ) checks (applies, lack) WHERE applies";
+
+        let old = |wanted: &dyn Fn(&Filled) -> bool| -> Vec<&str> {
+            let old = self.filled.iter().filter(|filled| !filled.is_new && wanted(filled));
+            old.map(|filled| filled.column.name.as_str()).collect()
+        };
+        let inserted = old(&|_| true);
+        let updated = old(&|filled| self.is_upsert && !filled.is_key);
+        let read = old(&|filled| filled.is_key);
+        let deletes = self.clearing.is_some_and(|clearing| clearing != Clearing::Truncate);
+        let (alters, stages) = (inserted.len() < self.filled.len(), self.is_staged());
+        let parameters = [
+            (&self.location.oid as _, Type::OID),
+            (&self.location.schema as _, Type::TEXT),
+            (&inserted as _, Type::TEXT_ARRAY),
+            (&updated as _, Type::TEXT_ARRAY),
+            (&read as _, Type::TEXT_ARRAY),
+            (&deletes as _, Type::BOOL),
+            (&alters as _, Type::BOOL),
+            (&stages as _, Type::BOOL),
+        ];
+        match session.query(LACKING, &parameters).await?.first() {
+            None => Ok(()),
+            Some(row) => {
+                let (label, lack) = (self.location.label(), get::<&str>(row, 0)?);
+                Err(session.failed(&format!("{label} cannot be written: {lack}")))
+            }
+        }
+    }
+}
+
+/// `schema` with its names as the server would keep them.
+fn shortened(schema: &Schema, existing: &[&str], context: &Context) -> Result<Schema> {
+    let mut seen = HashMap::new();
+    let shorten = |field: &std::sync::Arc<Field>| {
+        let name = field.name().clone();
+        // In an encoding other than UTF-8, the server may have kept more.
+        let short = if existing.contains(&&*name) { &name } else { shorten(&name) }.to_owned();
+        if let Some(other) = seen.insert(short.clone(), name.clone()).filter(|other| *other != name)
+        {
+            return Err(Error::failed(format!(
+                "the columns {other:?} and {name:?} have the same first {NAME_BYTES} bytes, which \
+                 is all that PostgreSQL keeps of a name"
+            ))
+            .with_help("Rename one of them in SQL."));
+        }
+        if short != name && !existing.contains(&&*short) {
+            let message = format!("PostgreSQL keeps {NAME_BYTES} bytes of a name, here {short:?}");
+            context.warn(Notice::new(message, Place::default().column(name)));
+        }
+        Ok(Field::clone(field).with_name(short))
+    };
+    Ok(Schema::new(schema.fields().iter().map(shorten).collect::<Result<Vec<_>>>()?))
+}
