@@ -58,6 +58,16 @@ impl FileSink {
         self.writing(|write| write.compression(compression))
     }
 
+    /// Sets the character between the fields of a CSV file.
+    pub fn delimiter(self, delimiter: impl Into<String>) -> Self {
+        self.writing(|write| write.delimiter(delimiter))
+    }
+
+    /// Says whether a CSV file starts with the column names. By default it does.
+    pub fn header(self, header: bool) -> Self {
+        self.writing(|write| write.header(header))
+    }
+
     fn writing(mut self, change: impl FnOnce(WriteOptions) -> WriteOptions) -> Self {
         self.options.write = change(self.options.write);
         self

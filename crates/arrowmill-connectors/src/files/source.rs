@@ -56,6 +56,21 @@ impl FileSource {
         self.reading(|read| read.compression(compression))
     }
 
+    /// Sets the character between the fields of CSV files, which is otherwise detected.
+    pub fn delimiter(self, delimiter: impl Into<String>) -> Self {
+        self.reading(|read| read.delimiter(delimiter))
+    }
+
+    /// Says whether the first row of a CSV file names the columns, which is otherwise detected.
+    pub fn header(self, header: bool) -> Self {
+        self.reading(|read| read.header(header))
+    }
+
+    /// Declares one column's SQL type, such as `decimal(10,2)`.
+    pub fn column_type(self, column: impl Into<String>, sql_type: impl Into<String>) -> Self {
+        self.reading(|read| read.column_type(column, sql_type))
+    }
+
     fn reading(mut self, change: impl FnOnce(ReadOptions) -> ReadOptions) -> Self {
         self.options.read = change(self.options.read);
         self

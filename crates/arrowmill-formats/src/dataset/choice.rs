@@ -79,7 +79,7 @@ pub(super) fn confirm(input: &Arc<dyn Input>, format: Format, options: &ReadOpti
 }
 
 /// Whether one reader takes both formats.
-fn are_kin(a: Format, b: Format) -> bool {
+pub(super) fn are_kin(a: Format, b: Format) -> bool {
     a == b || [a, b].iter().all(|format| matches!(format, Format::Json | Format::Jsonl))
 }
 

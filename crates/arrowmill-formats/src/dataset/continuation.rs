@@ -18,8 +18,8 @@ pub struct Continuation {
     pub options: WriteOptions,
     /// The file's columns, in order.
     pub columns: Vec<String>,
-    /// Whether the file itself gives those names. CSV without a header does not.
-    pub has_names: bool,
+    /// Whether the options say that there is no header, so that columns may go by position.
+    pub is_headless: bool,
 }
 
 impl Continuation {
@@ -57,23 +57,33 @@ impl Continuation {
             detected.find(|it| it.option == option).map(|it| &it.value)
         };
         let mut options = options.clone().compression(codec);
-        let mut has_names = true;
+        let is_headless = options.header == Some(false);
         if format == Format::Csv {
             let found = detected("delimiter").and_then(|value| value.as_str());
             options.delimiter = options.delimiter.or(found.map(str::to_owned));
-            has_names = options.header.replace(false) != Some(false);
+            if options.header.replace(false).is_none() && detected("header") == Some(&false.into())
+            {
+                return unfit(
+                    "its first row does not look like a header",
+                    "Set `header=true` if it is one, or `header=false` to append by position.",
+                );
+            }
         } else {
             // JSON takes the CR for white space.
             seam.crlf = false;
         }
         options.seam = seam;
         let columns = dataset.schema().fields().iter().map(|field| field.name().clone()).collect();
-        Ok(Some(Self { options, columns, has_names }))
+        Ok(Some(Self { options, columns, is_headless }))
     }
 }
 
-fn reading(format: Format, _options: &WriteOptions) -> ReadOptions {
-    ReadOptions::default().format(format)
+fn reading(format: Format, options: &WriteOptions) -> ReadOptions {
+    let mut reading = ReadOptions::default().format(format);
+    reading.delimited.delimiter = options.delimiter.clone();
+    // People also say `header=false` to mean that the header is there already.
+    reading.delimited.header = options.header.filter(|has_header| *has_header);
+    reading
 }
 
 /// How the text before a writer's own ends.

@@ -3,6 +3,7 @@
 mod choice;
 mod content;
 mod continuation;
+mod scope;
 
 use std::sync::Arc;
 
@@ -32,6 +33,7 @@ impl Dataset {
         let first = inputs.first().ok_or_else(|| Error::failed("there are no files to read"))?;
         let Choice { format, detected, notices } = Choice::make(&inputs, options)?;
         confirm(first, format, options)?;
+        scope::check(format, options)?;
         let reader = open_as(format, inputs.clone(), options, survey).map_err(|error| {
             // A file of another format is the better explanation, if that is what was met.
             let culprit = inputs.iter().find(|it| Some(it.name()) == error.place().file.as_ref());

@@ -61,12 +61,13 @@ pub(super) fn fit(
     let Some(old) = old else { return Ok(()) };
     let known: Vec<_> = old.columns.iter().map(String::as_str).collect();
     let given = plan.schema.fields();
+    let paired = names::pair(&names_of(&plan.schema), &known);
     let columns: Vec<_> = if format == Format::Jsonl {
         // Each object names its own keys, so all are written, spelled as the old rows spell them.
-        let paired = names::pair(&names_of(&plan.schema), &known).into_iter().zip(given);
+        let paired = paired.into_iter().zip(given);
         let spelled = paired.map(|(at, field)| at.map_or(field.name().as_str(), |at| known[at]));
         spelled.zip((0..).map(Some)).collect()
-    } else if old.has_names {
+    } else if !old.is_headless || paired.iter().all(Option::is_some) {
         known.iter().copied().zip(by_name(plan, &known, new_columns)?).collect()
     } else if known.len() == given.len() {
         known.iter().copied().zip((0..).map(Some)).collect()
