@@ -3,6 +3,8 @@
 
 mod conform;
 mod stored;
+#[cfg(test)]
+mod tests;
 mod unify;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -19,7 +19,7 @@ use parquet::file::metadata::ParquetMetaData;
 
 use super::slab::{Pace, Slab};
 use super::{Counted, Encoder, Layout, types};
-use crate::{Compression, Format, Ordered, Result, Workers};
+use crate::{Compression, Format, Ordered, Place, Result, Workers};
 
 const MAGIC: &[u8] = b"ARROW1";
 const END_OF_STREAM: [u8; 8] = [0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0];
@@ -109,9 +109,12 @@ impl Encoder for IpcEncoder {
 
 fn encode(slab: &Slab, schema: SchemaRef, options: &IpcWriteOptions) -> Result<EncodedData> {
     let columns = schema.fields().iter().enumerate().map(|(index, field)| {
-        let parts =
-            slab.batches.iter().map(|b| types::store(b.column(index), field, Format::Arrow));
-        let parts = parts.collect::<Result<Vec<_>>>()?;
+        let parts = slab
+            .batches
+            .iter()
+            .map(|b| types::store(b.column(index), field.data_type(), Format::Arrow));
+        let place = Place::default().column(field.name());
+        let parts = parts.collect::<Result<Vec<_>>>().map_err(|error| error.at(place))?;
         Ok(concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
     });
     let batch = RecordBatch::try_new(schema.clone(), columns.collect::<Result<_>>()?)?;

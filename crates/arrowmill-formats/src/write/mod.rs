@@ -5,6 +5,8 @@ mod options;
 mod parquet;
 mod slab;
 mod table;
+#[cfg(test)]
+pub(crate) mod tests;
 mod text;
 mod types;
 

@@ -14,6 +14,8 @@ const PINNED: usize = 4;
 pub(super) struct Slab {
     /// None is empty.
     pub batches: Vec<RecordBatch>,
+    /// Whether it was cut by its size, so that more rows are likely to follow.
+    pub is_full: bool,
 }
 
 impl Slab {
@@ -34,7 +36,7 @@ impl Slab {
             head.extend((taken > 0).then(|| batch.slice(0, taken)));
             self.batches.push(batch.slice(taken, batch.num_rows() - taken));
         }
-        Self { batches: head }
+        Self { batches: head, is_full: self.is_full }
     }
 }
 
@@ -68,7 +70,7 @@ impl Slabs {
             self.open.batches.push(piece);
             // Closing a little early keeps slabs within a half of the limit either way.
             match self.bytes > self.limit / 2 {
-                true => self.take().map_or(Ok(()), &mut *full),
+                true => self.take().map_or(Ok(()), |slab| full(Slab { is_full: true, ..slab })),
                 false => Ok(()),
             }
         })

@@ -138,18 +138,14 @@ fn stored_type(data_type: &DataType, format: Format) -> Result<DataType, DataTyp
 }
 
 /// A column's values in the type that it is stored as.
-pub(super) fn store(array: &ArrayRef, field: &Field, format: Format) -> Result<ArrayRef> {
-    let convert = || -> Result<ArrayRef> {
-        if format == Format::Parquet {
-            check_range(array)?;
-        }
-        if array.data_type() == field.data_type() {
-            return Ok(array.clone());
-        }
-        let options = CastOptions { safe: false, ..CastOptions::default() };
-        Ok(cast_with_options(array, field.data_type(), &options)?)
-    };
-    convert().map_err(|error| error.at(Place::default().column(field.name())))
+pub(super) fn store(array: &ArrayRef, stored: &DataType, format: Format) -> Result<ArrayRef> {
+    if format == Format::Parquet {
+        check_range(array)?;
+    }
+    if array.data_type() == stored {
+        return Ok(array.clone());
+    }
+    Ok(cast_with_options(array, stored, &CastOptions { safe: false, ..CastOptions::default() })?)
 }
 
 /// Refuses the values that Parquet's narrower types would silently cut.

@@ -10,13 +10,14 @@ use std::sync::Arc;
 use arrow::datatypes::Schema;
 use bytes::Bytes;
 use parquet::arrow::{ARROW_SCHEMA_META_KEY, encode_arrow_schema};
+use parquet::basic::Compression as Codec;
 use parquet::file::metadata::{
     ColumnChunkMetaData, FileMetaData, KeyValue, ParquetMetaData, ParquetMetaDataWriter,
     RowGroupMetaData,
 };
 use parquet::schema::types::SchemaDescPtr;
 
-use crate::Result;
+use crate::{Compression, Result};
 
 const MAGIC: &[u8] = b"PAR1";
 /// Pages below this size are joined before they are written.
@@ -26,6 +27,17 @@ const WRITE_BYTES: usize = 64 << 10;
 pub(super) struct ColumnChunk {
     pub pages: Vec<Bytes>,
     pub metadata: ColumnChunkMetaData,
+}
+
+pub(super) fn parquet_codec(codec: Compression) -> Codec {
+    match codec {
+        Compression::None => Codec::UNCOMPRESSED,
+        Compression::Snappy => Codec::SNAPPY,
+        Compression::Zstd => Codec::ZSTD(Default::default()),
+        Compression::Gzip => Codec::GZIP(Default::default()),
+        Compression::Lz4 => Codec::LZ4_RAW,
+        Compression::Brotli => Codec::BROTLI(Default::default()),
+    }
 }
 
 pub(super) struct ParquetFile {

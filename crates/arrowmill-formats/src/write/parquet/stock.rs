@@ -6,13 +6,12 @@ use arrow::array::ArrayRef;
 use arrow::datatypes::{FieldRef, Schema};
 use bytes::Bytes;
 use parquet::arrow::arrow_writer::{ArrowColumnWriter, ArrowRowGroupWriterFactory, compute_leaves};
-use parquet::basic::Compression as Codec;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::{Type, TypePtr};
 
-use super::file::ColumnChunk;
-use crate::Result;
+use super::file::{ColumnChunk, parquet_codec};
+use crate::{Compression, Result};
 
 /// One row group of one top-level column, with all its leaves.
 pub(super) struct StockColumn {
@@ -24,9 +23,9 @@ pub(super) struct StockColumn {
 }
 
 impl StockColumn {
-    pub fn new(field: &FieldRef, parquet_type: &TypePtr, codec: Codec) -> Result<Self> {
+    pub fn new(field: &FieldRef, parquet_type: &TypePtr, codec: Compression) -> Result<Self> {
         let properties = WriterProperties::builder()
-            .set_compression(codec)
+            .set_compression(parquet_codec(codec))
             .set_statistics_enabled(EnabledStatistics::Chunk)
             .set_offset_index_disabled(true);
         let root = Type::group_type_builder("schema").with_fields(vec![parquet_type.clone()]);
