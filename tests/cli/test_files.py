@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
+from support.command import TIMEOUT_SECONDS
 
 TABLE = pa.table({"id": [1, 2], "city": ["Oslo", "Lima"]})
 CSV = "id,city\n1,Oslo\n2,Lima\n"
@@ -183,7 +184,7 @@ def test_many_files_stay_under_the_open_file_limit_and_are_counted(cli, kind):
         resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
 
     with cli.spawn("copy", "in", "out.parquet", "--report", "r.json", preexec_fn=limit) as process:
-        assert process.wait(240) == 0, process.stderr.read()
+        assert process.wait(TIMEOUT_SECONDS) == 0, process.stderr.read()
     counts = cli.json("r.json")["sources"]["input"]
     assert (counts["rows"], counts["bytes"]) == (2000, 1000 * len(CONTENTS[kind]))
 
@@ -193,7 +194,7 @@ def test_a_file_that_shrinks_while_it_is_read_fails_the_run(cli):
     with cli.spawn("copy", "a.csv", "-", "-i", "types=text", "--memory", "32MiB") as process:
         process.stdout.readline()
         os.truncate(cli.folder / "a.csv", 8 + 503 * 150_000)
-        _, message = process.communicate(timeout=240)
+        _, message = process.communicate(timeout=TIMEOUT_SECONDS)
     assert process.returncode == 1
     assert b"a.csv: the file changed" in message
 
@@ -213,7 +214,7 @@ def test_a_redirected_file_widens_and_a_pipe_says_why_it_cannot(cli):
         open(cli.folder / cli.write("a.csv", late)) as file,
         cli.spawn("copy", "-", "out.parquet", stdin=file) as process,
     ):
-        assert process.wait(240) == 0, process.stderr.read()
+        assert process.wait(TIMEOUT_SECONDS) == 0, process.stderr.read()
     assert cli.parquet("out.parquet")["id"][3_000_000].as_py() == "x"
 
 
@@ -233,14 +234,14 @@ def test_rows_trickle_through_a_pipe_that_stays_open(cli):
             process.stdin.flush()
             assert json.loads(process.stdout.readline()) == {"id": number}
         process.stdin.close()
-        assert process.wait(240) == 0
+        assert process.wait(TIMEOUT_SECONDS) == 0
 
 
 def test_a_limit_ends_the_run_though_the_pipe_stays_open(cli):
     with cli.spawn("copy", "-", "out.csv", "--limit", 1, "-o", "batch.every=50ms") as process:
         process.stdin.write(CSV.encode())
         process.stdin.flush()
-        assert process.wait(240) == 0
+        assert process.wait(TIMEOUT_SECONDS) == 0
     assert cli.read("out.csv") == "id,city\n1,Oslo\n"
 
 
@@ -249,6 +250,6 @@ def test_ctrl_c_ends_a_run_that_waits_for_its_first_bytes(cli):
     args = ["copy", "pipe", "out.csv", "--report", "r.json"]
     with cli.spawn(*args, stdin=subprocess.DEVNULL) as process, open(cli.folder / "pipe", "w"):
         process.send_signal(signal.SIGINT)
-        assert process.wait(240) != 0
+        assert process.wait(TIMEOUT_SECONDS) != 0
     assert cli.json("r.json")["status"] == "stopped"
     assert cli.files() == ["r.json"]

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 import pyarrow as pa
 import pytest
 from deltalake import write_deltalake
+from support.command import TIMEOUT_SECONDS
 
 CSV = "id,city\n1,Oslo\n2,Lima\n"
 APPEND = ("-o", "mode=append")
@@ -43,7 +44,7 @@ def test_a_signal_leaves_the_old_output_whole_and_nothing_else(cli, sent, args):
     cli.write("set/part-0.csv", CSV)
     with half_way(cli, *args) as process:
         process.send_signal(sent)
-        assert process.wait(240) != 0
+        assert process.wait(TIMEOUT_SECONDS) != 0
     assert everything(cli) == ["old.csv", "set", "set/part-0.csv"]
     assert cli.read("old.csv") == CSV
 
@@ -72,7 +73,7 @@ def test_a_link_stays_and_its_target_keeps_its_permissions(cli):
 
 def test_a_new_file_follows_the_umask(cli):
     with cli.spawn("copy", cli.write("a.csv", CSV), "b.csv", umask=0o027) as process:
-        assert process.wait(240) == 0
+        assert process.wait(TIMEOUT_SECONDS) == 0
     assert stat.S_IMODE((cli.folder / "b.csv").stat().st_mode) == 0o640
 
 
@@ -126,7 +127,9 @@ def test_a_line_break_in_an_appended_value_is_left_alone(cli):
 def test_append_starts_a_file_and_continues_a_compressed_one(cli):
     cli.run("copy", "-", "new.csv", *APPEND, stdin=CSV)
     assert cli.read("new.csv") == CSV
-    cli.run("copy", "-", cli.write("a.csv.gz", gzip.compress(b"city,id\nRiga,9")), *APPEND, stdin=CSV)
+    cli.run(
+        "copy", "-", cli.write("a.csv.gz", gzip.compress(b"city,id\nRiga,9")), *APPEND, stdin=CSV
+    )
     both = gzip.decompress((cli.folder / "a.csv.gz").read_bytes())
     assert both == b"city,id\nRiga,9\nOslo,1\nLima,2\n"
 
@@ -160,7 +163,7 @@ def test_an_append_never_undoes_one_that_overtook_it(cli):
     cli.write("out.csv", "id,city\n")
     with half_way(cli, "out.csv", *APPEND) as slow:
         cli.run("copy", "-", "out.csv", *APPEND, stdin=CSV)
-        _, message = slow.communicate(timeout=240)
+        _, message = slow.communicate(timeout=TIMEOUT_SECONDS)
     assert slow.returncode == 1
     assert b"the file changed" in message
     assert cli.read("out.csv") == CSV
@@ -198,7 +201,7 @@ def test_plain_parts_are_kept_out_of_a_delta_table(cli):
 def on_terminal(cli, *options):
     ours, theirs = pty.openpty()
     with cli.spawn("copy", cli.write("a.csv", CSV), "-", *options, stdout=theirs) as process:
-        message = process.communicate(timeout=240)[1].decode()
+        message = process.communicate(timeout=TIMEOUT_SECONDS)[1].decode()
     os.write(theirs, b"end")
     shown = b""
     while not shown.endswith(b"end"):
@@ -226,7 +229,7 @@ def test_a_closed_pipe_is_a_quiet_success(cli):
     with cli.spawn("copy", "a.csv", "-", "--quiet") as process:
         assert process.stdout.readline() == b"id,memo\n"
         process.stdout.close()
-        assert (process.wait(240), process.stderr.read()) == (0, b"")
+        assert (process.wait(TIMEOUT_SECONDS), process.stderr.read()) == (0, b"")
 
 
 def test_ctrl_c_ends_a_run_whose_reader_does_not_read(cli):
@@ -234,7 +237,7 @@ def test_ctrl_c_ends_a_run_whose_reader_does_not_read(cli):
     with cli.spawn("copy", "a.csv", "-", "--report", "r.json") as process:
         process.stdout.readline()
         process.send_signal(signal.SIGINT)
-        assert process.wait(240) != 0
+        assert process.wait(TIMEOUT_SECONDS) != 0
     assert cli.json("r.json")["status"] == "stopped"
 
 
@@ -248,13 +251,22 @@ def test_a_named_pipe_is_written_and_not_replaced(cli):
     assert pipe.is_fifo()
 
 
+def test_a_named_pipe_outlasts_a_run_that_starts_over(cli):
+    for number in range(100):
+        cli.write(f"in/{number:02}.csv", "id\nx\n" if number == 99 else "id\n1\n")
+    os.mkfifo(cli.folder / "pipe")
+    with cli.spawn("copy", "in", "pipe", "--sql", "SELECT count(id) AS n FROM input") as process:
+        assert (cli.folder / "pipe").read_text() == "n\n100\n"
+        assert process.wait(TIMEOUT_SECONDS) == 0
+
+
 def test_a_file_behind_standard_output_is_not_replaced(cli):
     cli.write("a.csv", CSV)
     with (
         open(cli.folder / cli.write("log", "before\n"), "a") as log,
         cli.spawn("copy", "a.csv", "/dev/stdout", stdout=log) as process,
     ):
-        assert process.wait(240) == 0
+        assert process.wait(TIMEOUT_SECONDS) == 0
     assert cli.read("log") == "before\n" + CSV
 
 

@@ -1,6 +1,6 @@
 //! The inputs that a location stands for.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::{self, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -54,6 +54,7 @@ pub(crate) fn list(location: &Location, waiting: &Waiting) -> Result<Vec<Listed>
     };
     let mut walk = Walk { files: BTreeMap::new(), folders: HashSet::new(), waiting };
     roots.into_iter().try_for_each(|root| walk.add(root))?;
+    walk.drop_aliases();
     refuse_delta_files(walk.files.keys())?;
     if walk.files.is_empty() {
         return Err(not_found(nothing, &path)
@@ -97,6 +98,22 @@ impl Walk<'_> {
             }
         }
         Ok(())
+    }
+
+    /// A glob can come to one folder by two ways. Its files keep the shorter one.
+    fn drop_aliases(&mut self) {
+        let mut paths: Vec<_> = self.files.keys().cloned().collect();
+        paths.sort_by_cached_key(|path| path.iter().count());
+        let (mut real_folders, mut seen) = (HashMap::new(), HashSet::new());
+        for path in &paths {
+            let folder = or_here(path.parent().unwrap_or(path));
+            let real = real_folders
+                .entry(folder)
+                .or_insert_with(|| folder.canonicalize().unwrap_or_else(|_| folder.to_owned()));
+            if !seen.insert((real.clone(), path.file_name())) {
+                self.files.remove(path);
+            }
+        }
     }
 }
 

@@ -49,8 +49,10 @@ impl WriterThread {
         let signals = Arc::<Signals>::default();
         let shared = Arc::clone(&signals);
         let work = move || {
+            // A run that starts over must not have opened a named pipe: its reader would see the end.
+            let first = inbox.recv().map_err(|_| stopped())?;
             let mut writer = open(Arc::clone(&shared))?;
-            match serve(&mut writer, &inbox, linger) {
+            match serve(&mut writer, first, &inbox, linger) {
                 Ok(()) => writer.finish().map(drop),
                 Err(error) => {
                     shared.is_cut_off.store(true, Relaxed);
@@ -118,13 +120,15 @@ impl Drop for WriterThread {
 }
 
 /// Writes batches until it is told to finish.
-fn serve(writer: &mut FileWriter, inbox: &Receiver<Order>, linger: Option<Duration>) -> Result<()> {
+fn serve(
+    writer: &mut FileWriter,
+    first: Order,
+    inbox: &Receiver<Order>,
+    linger: Option<Duration>,
+) -> Result<()> {
     let mut flush_at: Option<Instant> = None;
+    let mut order = Ok(first);
     loop {
-        let order = match flush_at {
-            Some(at) => inbox.recv_timeout(at.saturating_duration_since(Instant::now())),
-            None => inbox.recv().map_err(RecvTimeoutError::from),
-        };
         match order {
             Ok(Order::Write(batch, _permit)) => {
                 writer.write(&batch)?;
@@ -142,5 +146,9 @@ fn serve(writer: &mut FileWriter, inbox: &Receiver<Order>, linger: Option<Durati
                 return Err(stopped());
             }
         }
+        order = match flush_at {
+            Some(at) => inbox.recv_timeout(at.saturating_duration_since(Instant::now())),
+            None => inbox.recv().map_err(RecvTimeoutError::from),
+        };
     }
 }
