@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
+
 from support.command import TIMEOUT_SECONDS
 
 TABLE = pa.table({"id": [1, 2], "city": ["Oslo", "Lima"]})

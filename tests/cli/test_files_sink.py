@@ -12,6 +12,7 @@ from contextlib import contextmanager
 import pyarrow as pa
 import pytest
 from deltalake import write_deltalake
+
 from support.command import TIMEOUT_SECONDS
 
 CSV = "id,city\n1,Oslo\n2,Lima\n"

@@ -13,8 +13,10 @@ use std::path::{Path, PathBuf};
 use arrowmill_formats::{Error, ErrorKind};
 
 pub use self::location::local_path;
+#[cfg(feature = "delta")]
 pub(crate) use self::location::{Given, Location};
 pub use self::options::{FileSinkOptions, FileSourceOptions};
+#[cfg(feature = "delta")]
 pub(crate) use self::read::{LocalFile, chunk_stream};
 pub use self::sink::FileSink;
 pub use self::source::FileSource;

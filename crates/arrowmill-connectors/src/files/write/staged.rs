@@ -64,11 +64,14 @@ impl Staged {
     /// Makes the content durable, and the folders that it will need.
     pub(super) fn prepare(&mut self) -> io::Result<()> {
         self.file.sync_all()?;
-        if self.path.is_dir() {
-            return Err(io::ErrorKind::IsADirectory.into());
-        }
         self.made_folders = true;
-        fs::create_dir_all(self.folder())
+        fs::create_dir_all(self.folder())?;
+        // A name that cannot be taken must show now, before any sink has committed.
+        match self.path.metadata() {
+            Ok(metadata) if metadata.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// Puts the file in place, in one step.
