@@ -64,12 +64,12 @@ fn descend(
     if !seen.insert(or_here(&folder).canonicalize().unwrap_or_else(|_| folder.clone())) {
         return Ok(());
     }
+    found.push(folder.clone());
     for path in entries(&folder, waiting)? {
         if path.is_dir() && !is_hidden(&path) {
             descend(path, seen, found, waiting)?;
         }
     }
-    found.push(folder);
     Ok(())
 }
 
