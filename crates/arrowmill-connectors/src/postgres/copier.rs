@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use arrowmill_core::{Rows, SinkContext};
-use arrowmill_formats::{Error, Place, Result};
+use arrowmill_core::SinkContext;
+use arrowmill_formats::{BadRow, Error, Place, Result};
 use bytes::{Bytes, BytesMut};
 use futures::SinkExt;
 use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
@@ -24,7 +24,7 @@ const COPY_BYTES: usize = 256 << 20;
 /// Holding more rows for a second try would gain no speed.
 const HELD_BYTES: usize = 16 << 20;
 
-type Copy = Pin<Box<CopyInSink<Bytes>>>;
+type CopyIn = Pin<Box<CopyInSink<Bytes>>>;
 
 /// The table that a [`Copier`] fills.
 pub(super) struct Destination {
@@ -48,7 +48,7 @@ enum Sent {
 
 pub(super) struct Copier {
     link: Link,
-    running: Option<Copy>,
+    running: Option<CopyIn>,
     sent: Sent,
     sent_bytes: usize,
     memory: usize,
@@ -138,7 +138,7 @@ impl Copier {
 }
 
 impl Link {
-    async fn start(&self) -> Result<Copy> {
+    async fn start(&self) -> Result<CopyIn> {
         let start = async {
             let mut copy = Box::pin(self.session.client.copy_in(&self.copy).await?);
             copy.feed(Bytes::from_static(HEADER)).await.map(|()| copy)
@@ -154,7 +154,7 @@ impl Link {
         };
         let place = refusal.row_of_copy(&self.to.name).map(|row| places.of(row));
         let error = self.explain(&refusal).at(place.unwrap_or_default());
-        let rejected = self.context.reject(arrowmill_formats::BadRow::new(error.clone(), None));
+        let rejected = self.context.reject(BadRow::new(error.clone(), None));
         rejected.err().unwrap_or(error)
     }
 
@@ -189,6 +189,10 @@ impl Link {
                         Err(error) => {
                             let refusal = Refusal::new(session, error, false)?;
                             let culprit = refusal.row_of_copy(&self.to.name);
+                            if culprit.is_none() && refused == 0 {
+                                let empty = self.copy_again(pieces, &(0..0)).await?;
+                                isolate::rule_out_statement(session, empty).await?;
+                            }
                             search.failed(&rows, culprit);
                             named = culprit.map(|row| (rows.start + row, self.explain(&refusal)));
                         }
@@ -199,38 +203,47 @@ impl Link {
                         Some(insert) => insert,
                         None => &*insert.insert(session.prepare(&self.to.insert()).await?),
                     };
-                    let singles: Vec<(&Piece, usize)> = parts(pieces, &rows)
-                        .flat_map(|(piece, rows)| rows.map(move |row| (piece, row)))
-                        .collect();
-                    let mut runs = Vec::new();
-                    for (piece, row) in &singles {
-                        let fields: Vec<_> = piece.fields(*row).map(Field).collect();
-                        runs.push(session.client.execute_raw(insert, fields));
-                    }
-                    let outcomes = isolate::settle_each(session, runs.into_iter()).await?;
                     let refused_before = refused;
-                    for ((outcome, (piece, row)), number) in
-                        outcomes.into_iter().zip(singles).zip(rows.clone())
-                    {
-                        match outcome {
-                            Ok(count) => stored += count,
-                            Err(error) => {
-                                let error = Refusal::new(session, error, false)?.error();
-                                // Only COPY says in which column it was.
-                                let known = named.take_if(|(named, _)| *named == number);
-                                let place = known.map(|(_, error)| error.place().clone());
-                                let (rows, row): (&Rows, _) = (piece.rows(), piece.position(row));
-                                let error = error.at(place.unwrap_or_default());
-                                self.context.reject(rows.bad_row(row, error))?;
-                                refused += 1;
+                    for (number, piece, row, outcome) in self.singly(insert, pieces, &rows).await? {
+                        let error = match outcome {
+                            Ok(count) => {
+                                stored += count;
+                                continue;
                             }
-                        }
+                            Err(error) => Refusal::new(session, error, false)?.error(),
+                        };
+                        // Only COPY says in which column it was.
+                        let known = named.take_if(|(named, _)| *named == number);
+                        let place = known.map(|(_, error)| error.place().clone());
+                        self.context
+                            .reject(piece.bad_row(row, error.at(place.unwrap_or_default())))?;
+                        refused += 1;
                     }
                     search.tried_singly(&rows, refused - refused_before);
                 }
             }
         }
         Ok((stored, refused))
+    }
+
+    /// Inserts each row alone. Gives its number, its piece, its row there, and what came of it.
+    async fn singly<'a>(
+        &self,
+        insert: &Statement,
+        pieces: &'a [Piece],
+        rows: &Range<u64>,
+    ) -> Result<Vec<(u64, &'a Piece, usize, Outcome)>> {
+        let (mut singles, mut runs) = (Vec::new(), Vec::new());
+        for (piece, rows) in parts(pieces, rows) {
+            for row in rows {
+                let fields: Vec<_> = piece.fields(row).map(Field).collect();
+                runs.push(self.session.client.execute_raw(insert, fields));
+                singles.push((piece, row));
+            }
+        }
+        let outcomes = isolate::settle_each(&self.session, runs.into_iter()).await?;
+        let all = rows.clone().zip(singles).zip(outcomes);
+        Ok(all.map(|((number, (piece, row)), outcome)| (number, piece, row, outcome)).collect())
     }
 
     async fn copy_again(&self, pieces: &[Piece], rows: &Range<u64>) -> Result<Outcome> {
@@ -254,16 +267,13 @@ impl Destination {
     }
 }
 
-async fn end(mut copy: Copy) -> Outcome {
+async fn end(mut copy: CopyIn) -> Outcome {
     copy.feed(Bytes::from_static(TRAILER)).await?;
     copy.as_mut().finish().await
 }
 
 /// The pieces that `rows`, counted across all of them, lie in, and the rows of each.
-fn parts<'a>(
-    pieces: &'a [Piece],
-    rows: &Range<u64>,
-) -> std::vec::IntoIter<(&'a Piece, Range<usize>)> {
+fn parts<'a>(pieces: &'a [Piece], rows: &Range<u64>) -> Vec<(&'a Piece, Range<usize>)> {
     let (mut start, mut end) = (rows.start as usize, rows.end as usize);
     let mut parts = Vec::new();
     for piece in pieces {
@@ -272,7 +282,7 @@ fn parts<'a>(
         }
         (start, end) = (start.saturating_sub(piece.len()), end.saturating_sub(piece.len()));
     }
-    parts.into_iter()
+    parts
 }
 
 /// A value that is encoded already.

@@ -41,6 +41,13 @@ pub(super) async fn settle(session: &Session, outcome: Outcome) -> Result<Outcom
     }
 }
 
+/// Undoes a statement that was given no rows. If even that failed, as when a trigger refuses the
+/// statement itself, no row is to blame.
+pub(super) async fn rule_out_statement(session: &Session, without_rows: Outcome) -> Result<()> {
+    without_rows.map_err(|error| session.failure(&error))?;
+    session.run(UNDO).await
+}
+
 /// Runs and settles prepared statements in one round trip. After one that failed, keeping fails
 /// too; after one that was kept, there is nothing to undo.
 pub(super) async fn settle_each(

@@ -138,7 +138,9 @@ impl Writer {
     }
 
     async fn write(&mut self, rows: Rows) -> Result<()> {
-        let pieces = encoded_size(&rows).div_ceil(self.piece_bytes.max(1));
+        let columns = rows.batch().columns().iter();
+        let size: usize = columns.map(|column| encode::rough_size(column)).sum();
+        let pieces = size.div_ceil(self.piece_bytes.max(1));
         let rows_each = rows.len().div_ceil(pieces.max(1)).max(1);
         for start in (0..rows.len()).step_by(rows_each) {
             if self.encoding.len() >= pieces_ahead(&self.context) {
@@ -182,16 +184,6 @@ impl Writer {
 /// One connection reads no faster than a few threads encode.
 fn pieces_ahead(context: &SinkContext) -> usize {
     context.workers().threads().min(4) + 1
-}
-
-fn encoded_size(rows: &Rows) -> usize {
-    const BYTES_AROUND_A_VALUE: usize = 4;
-    let size = |column: &arrow::array::ArrayRef| {
-        let values = column.to_data().get_slice_memory_size();
-        values.unwrap_or_else(|_| column.get_array_memory_size())
-            + BYTES_AROUND_A_VALUE * rows.len()
-    };
-    rows.batch().columns().iter().map(size).sum()
 }
 
 fn encode_piece(

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use arrowmill_core::{Rows, SinkContext};
-use arrowmill_formats::{Place, Result};
+use arrowmill_formats::{BadRow, Error, Place, Result};
 use bytes::Bytes;
 
 use super::encode::Encoded;
@@ -37,9 +37,8 @@ impl Piece {
         &self.rows
     }
 
-    /// Where one of its rows is in [`rows`](Self::rows).
-    pub(super) fn position(&self, row: usize) -> usize {
-        self.encoded.rows[row].0
+    pub(super) fn bad_row(&self, row: usize, error: Error) -> BadRow {
+        self.rows.bad_row(self.encoded.rows[row].0, error)
     }
 
     pub(super) fn bytes(&self, rows: Range<usize>) -> Bytes {

@@ -100,6 +100,8 @@ impl Stage {
             if plan.clearing == Some(Clearing::WithInsert) {
                 return Err(unreplaceable(plan, &refusal));
             }
+            let empty = session.client.execute_typed(&statement(plan, "false"), &[]).await;
+            isolate::rule_out_statement(session, empty).await?;
             let index =
                 format!("CREATE UNIQUE INDEX ON {TABLE} (number); ANALYZE {TABLE} (number)");
             session.run(&format!("{index}; RELEASE piece; {}", isolate::MARK)).await?;
@@ -243,7 +245,7 @@ impl Merge<'_> {
         );
         let numbers: Vec<_> = refusals.iter().map(|(number, _)| *number).collect();
         let rows = self.session.query(&sql, &[(&numbers, Type::INT8_ARRAY)]).await?;
-        // A number without a row fails only if the statement itself does, as in a trigger for it.
+        // A number without a row was refused, so no row is to blame.
         if let Some((_, refusal)) = refusals.get(rows.len()) {
             return Err(self.session.failed(refusal.error().message()));
         }

@@ -4,6 +4,9 @@ use arrow::datatypes::{DataType, Field, TimeUnit};
 use arrowmill_formats::verbatim_field;
 use tokio_postgres::types::{Oid, Type};
 
+/// Arrow's extension type for text that is JSON.
+const JSON: &str = "arrow.json";
+
 /// A column's type on the server.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct PgType {
@@ -164,7 +167,13 @@ impl PgType {
 
     /// What a text source should parse a column of this type into.
     pub(super) fn field(&self, name: &str) -> Field {
-        self.arrow().map_or_else(|| verbatim_field(name), |arrow| Field::new(name, arrow, true))
+        let mut field =
+            self.arrow().map_or_else(|| verbatim_field(name), |of| Field::new(name, of, true));
+        if matches!(self.kind, Kind::Json | Kind::Jsonb) {
+            // A JSON source then leaves a string its quotes, so "12" does not become a number.
+            field.metadata_mut().insert("ARROW:extension:name".to_owned(), JSON.to_owned());
+        }
+        field
     }
 
     /// The type that the server must cast to, if values are sent as text.
@@ -189,7 +198,7 @@ impl PgType {
     pub(super) fn for_new_column(field: &Field) -> Self {
         match field.extension_type_name() {
             Some("arrow.uuid") => Self::new(&Type::UUID, "uuid", Kind::Uuid),
-            Some("arrow.json") => Self::new(&Type::JSONB, "jsonb", Kind::Jsonb),
+            Some(JSON) => Self::new(&Type::JSONB, "jsonb", Kind::Jsonb),
             _ => Self::for_values(field.data_type()),
         }
     }

@@ -11,7 +11,7 @@ mod numeric;
 mod record;
 mod scalar;
 
-use arrow::array::{ArrayRef, new_empty_array};
+use arrow::array::{Array, ArrayRef, AsArray, new_empty_array};
 use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use arrowmill_formats::{Error, Place, Result};
@@ -57,6 +57,21 @@ pub(super) fn rows(columns: &[Values<'_>], count: usize) -> Result<Encoded> {
     }
     let (bytes, rows) = Cells::interleave(&encoded, count, |row| !misfits.contains(row));
     Ok(Encoded { bytes: bytes.into(), rows, misfits })
+}
+
+/// About how many bytes a column takes once it is encoded. Values that a dictionary or a view
+/// shares count each time they are used.
+pub(super) fn rough_size(array: &dyn Array) -> usize {
+    let values = match array.data_type() {
+        DataType::Utf8View => array.as_string_view().total_buffer_bytes_used() + array.len() * 12,
+        DataType::BinaryView => array.as_binary_view().total_buffer_bytes_used() + array.len() * 12,
+        DataType::Dictionary(..) => {
+            let values = array.as_any_dictionary().values();
+            rough_size(values) / values.len().max(1) * array.len()
+        }
+        _ => array.to_data().get_slice_memory_size().unwrap_or(array.get_array_memory_size()),
+    };
+    values + array.len() * size_of::<i32>()
 }
 
 /// Fails if values of type `from` can never be written as `to`.
