@@ -159,7 +159,8 @@ def test_privileges_and_row_security(cli, database):
 def test_rows_that_a_trigger_drops_draw_a_warning(cli, database):
     database.execute("""CREATE TABLE t (n int);
         CREATE FUNCTION skip() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
-        CREATE TRIGGER skip BEFORE INSERT ON t FOR EACH ROW WHEN (NEW.n > 1) EXECUTE FUNCTION skip()""")
+        CREATE TRIGGER skip BEFORE INSERT ON t
+            FOR EACH ROW WHEN (NEW.n > 1) EXECUTE FUNCTION skip()""")
     load(cli, database, "n\n1\n2\n3\n", says=["2 rows", "trigger"])
 
 
@@ -270,7 +271,8 @@ def test_two_sinks_never_wait_for_each_other(cli, database, second):
     assert database.rows("SELECT count(*) FROM t") == [(2,)]
 
 
-WAITING = "SELECT pid FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = current_database()"
+WAITING = """SELECT pid FROM pg_stat_activity
+    WHERE wait_event_type = 'Lock' AND datname = current_database()"""
 
 
 def test_a_lock_held_by_someone_else_is_waited_for(cli, database):

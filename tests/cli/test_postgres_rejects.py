@@ -122,7 +122,8 @@ def test_an_error_that_is_about_no_row_fails_the_run(cli, database, mode, code):
 @pytest.mark.parametrize("when", ["BEFORE", "AFTER"])
 def test_a_trigger_that_refuses_every_statement_fails_the_run(cli, database, mode, when):
     database.execute(f"""CREATE TABLE t (id int PRIMARY KEY);
-        CREATE FUNCTION no() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'closed today'; END $$;
+        CREATE FUNCTION no() RETURNS trigger LANGUAGE plpgsql AS
+            $$ BEGIN RAISE 'closed today'; END $$;
         CREATE TRIGGER no {when} INSERT ON t EXECUTE FUNCTION no()""")
     load(cli, database, "id\n1\n", f"mode={mode}", flags=REJECTS, code=1, says=["closed today"])
     assert cli.json_lines("bad.jsonl") == []

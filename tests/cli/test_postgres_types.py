@@ -182,9 +182,11 @@ def test_types_that_never_convert_are_refused_at_the_start(cli, database):
 
 def test_random_decimals_and_lists_across_many_pieces(cli, database):
     rng = random.Random(1)
-    number = lambda: Decimal(
-        f"{rng.randrange(-(10 ** rng.randrange(30)), 10 ** rng.randrange(30))}e-7"
-    )
+
+    def number():
+        limit = 10 ** rng.randrange(38)
+        return Decimal(f"{rng.randrange(-limit, limit)}e-7")
+
     values = [[number() for _ in range(rng.randrange(4))] for _ in range(80_000)]
     copy_column(cli, database, pa.array(values, pa.list_(pa.decimal128(38, 7))))
     assert [v for (v,) in database.rows("SELECT v FROM t ORDER BY id")] == values

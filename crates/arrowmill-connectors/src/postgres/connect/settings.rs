@@ -163,7 +163,7 @@ impl Settings {
             let host = hosts.get(index).filter(given).or(address);
             let address = address.map(|address| address.parse()).transpose();
             Ok(Endpoint {
-                host: host.map_or_else(|| default_host(port), |host| host).to_owned(),
+                host: host.copied().unwrap_or_else(|| default_host(port)).to_owned(),
                 address: address.map_err(|_| invalid("hostaddr", "an IP address"))?,
                 port,
             })
