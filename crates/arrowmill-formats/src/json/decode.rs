@@ -33,13 +33,15 @@ pub(super) struct Decoder {
     pub(super) schema: SchemaRef,
     /// The ones to decode, ascending.
     pub(super) columns: Vec<usize>,
+    /// The usual size of a piece. A longer one is one long record, unlike those of the survey.
+    pub(super) piece_bytes: usize,
 }
 
 impl Decoder {
     pub(super) fn decode(&self, piece: &Piece) -> Result<Decoded> {
         let records = Records::new(piece, self.framing, self.settings.limits.depth)?;
         let mut rows = Rows {
-            root: self.root_column(piece.text.len()),
+            root: self.root_column(piece.text.len().min(self.piece_bytes)),
             context: Context { nulls: &self.settings.nulls, faults: Faults::new(self.is_surveyed) },
             start: 0,
             kept: Vec::new(),

@@ -166,6 +166,9 @@ impl Reader for JsonReader {
         let input =
             self.inputs.get(index).ok_or_else(|| Error::failed("there is no such input"))?;
         let framing = self.settings.framings.find(index, input)?;
+        let expansion = self.root.expansion().max(1.0);
+        let piece_bytes =
+            (self.chunk_bytes as f64 / (expansion / MOST_EXPANSION).max(1.0)) as usize;
         let decoder = Arc::new(Decoder {
             settings: Arc::clone(&self.settings),
             root: Arc::clone(&self.root),
@@ -173,10 +176,9 @@ impl Reader for JsonReader {
             is_surveyed: self.findings.certainty == Certainty::Exact,
             schema: self.schema(),
             columns: columns.to_vec(),
+            piece_bytes,
         });
-        let expansion = self.root.expansion().max(1.0);
-        let piece_bytes = self.chunk_bytes as f64 / (expansion / MOST_EXPANSION).max(1.0);
-        let pieces = Cutter::new(input.open()?, framing.boundary(), piece_bytes as usize);
+        let pieces = Cutter::new(input.open()?, framing.boundary(), piece_bytes);
         Ok(Box::new(pieces.map(move |piece| {
             let (piece, decoder) = (piece?, Arc::clone(&decoder));
             let bytes = piece.text.len() as f64 * expansion;

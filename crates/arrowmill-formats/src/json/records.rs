@@ -1,7 +1,6 @@
 //! Finding the records of a piece, whatever is then done with each.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -90,7 +89,7 @@ impl<'a> Records<'a> {
     /// `record` as a bad row. In its raw text, a byte that is not UTF-8 reads as `\xE9`.
     pub(super) fn bad_row(&self, record: &Record, error: Error) -> BadRow {
         let raw = self.piece.text.get(record.bytes.clone()).unwrap_or_default();
-        let raw = readable(raw, |byte, out| drop(write!(out, "\\x{byte:02X}")));
+        let raw = readable(raw, |byte, out| out.push_str(&format!("\\x{byte:02X}")));
         BadRow::new(error.at(self.place(record.line)), Some(raw))
     }
 
@@ -129,7 +128,7 @@ impl<'a> Records<'a> {
             visitor.keep(Record { bytes: start..cursor.at(), line });
             Ok(())
         };
-        let mut walk = || {
+        let walk = || {
             if self.framing == Framing::Array {
                 return self.walk_array(&mut cursor, read);
             }

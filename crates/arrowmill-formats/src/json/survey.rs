@@ -108,10 +108,8 @@ impl Observer<'_> {
         let first = cursor.peek();
         let start = cursor.at();
         shape.count += 1;
-        if !self.settings.nulls.is_empty() && cursor.take_listed(&self.settings.nulls) {
-            return Ok(());
-        }
         match first {
+            _ if !self.settings.nulls.is_empty() && cursor.take_listed(&self.settings.nulls) => {}
             b'"' => self.string(shape, cursor)?,
             b'-' | b'0'..=b'9' => {
                 cursor.number()?;

@@ -204,3 +204,14 @@ fn a_late_key_of_a_target_struct_is_a_contradiction() {
     assert_eq!(read.rows(), json!([{"a": {"b": 1}}, {"a": {"c": 2}}]));
     assert!(read.complaints()[0].contains("the number 5 does not fit a column of objects"));
 }
+
+#[test]
+fn sparse_records_make_batches_near_the_size_of_a_chunk() {
+    let text: String = (0..8000).map(|n| format!("{{\"k{}\":1}}\n", n % 200)).collect();
+    let input = Arc::new(BytesInput::new("a.jsonl", text));
+    let survey = Survey { chunk_bytes: 200_000, ..Survey::default() };
+    let reader = crate::json::open(vec![input], &ReadOptions::default(), &survey).unwrap();
+    let chunks = reader.read(0, &(0..200).collect::<Vec<_>>()).unwrap();
+    let sizes = chunks.map(|chunk| chunk.unwrap().decode().unwrap().batch.get_array_memory_size());
+    assert!(sizes.max().unwrap() < 4 * survey.chunk_bytes);
+}
