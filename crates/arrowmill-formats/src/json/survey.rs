@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
+
 use super::Settings;
 use super::cursor::{Cursor, Nest, Step};
 use super::framing::Framing;
@@ -9,7 +11,7 @@ use super::records::{Record, Records, Visitor};
 use super::shape::{KeyLimit, Member, Object, Shape, kind};
 use super::string::is_blank;
 use crate::text::{self, Cutter, Piece, Spread, TextInput};
-use crate::values::{Coverage, Typing};
+use crate::values::{Coverage, Evidence, Rules, Typing};
 use crate::{BadRow, Error, Place, Result, Survey};
 
 /// Objects and arrays below this level are kept as JSON text. Arrow IPC, Parquet's copy of the
@@ -152,9 +154,7 @@ impl Observer<'_> {
         }
         let (rules, before) = (&self.settings.guessing.strings, shape.strings);
         shape.strings.observe_one(&string.text(), rules);
-        let is_text_for_good = shape.strings != before
-            && !Typing::settle("", &shape.strings, None, rules, Coverage::Sample).is_provisional();
-        if is_text_for_good || is_blank(string.spelling) {
+        if is_blank(string.spelling) || shape.strings != before && is_text(&shape.strings, rules) {
             shape.kinds |= kind::TEXT;
         }
         Ok(())
@@ -191,4 +191,12 @@ impl Observer<'_> {
         }
         Ok(())
     }
+}
+
+/// Whether strings that have shown `evidence` are text whatever follows, with nothing to warn of.
+/// Only dates and timestamps are guessed: `"10:30"` may as well be a score or a duration.
+fn is_text(evidence: &Evidence, rules: &Rules) -> bool {
+    let typing = Typing::settle("", evidence, None, rules, Coverage::Sample);
+    matches!(typing.data_type(), DataType::Time64(_))
+        || !typing.is_provisional() && typing.notice(Place::default()).is_none()
 }

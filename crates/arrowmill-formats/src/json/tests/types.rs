@@ -43,6 +43,7 @@ fn the_whole_column_settles_the_type_however_late_it_shows() {
         (&["1", "123456789012345678901234567890123456789"], "Utf8"),
         (&["\"77\"", "\"78\""], "Utf8"),
         (&["\"true\"", "\"false\""], "Utf8"),
+        (&["null", "\"10:30\""], "Utf8"),
         (&["null", "false"], "Boolean"),
         (&["null", "null"], "Utf8"),
         (&["null", "\"2025-01-31\""], "Date32"),
@@ -214,4 +215,13 @@ fn sparse_records_make_batches_near_the_size_of_a_chunk() {
     let chunks = reader.read(0, &(0..200).collect::<Vec<_>>()).unwrap();
     let sizes = chunks.map(|chunk| chunk.unwrap().decode().unwrap().batch.get_array_memory_size());
     assert!(sizes.max().unwrap() < 4 * survey.chunk_bytes);
+}
+
+#[test]
+fn dates_in_doubt_stay_text_with_a_warning() {
+    for dates in [["\"04/05/2025\"", "\"06/07/2025\""], ["\"31/05/2025\"", "\"05/31/2025\""]] {
+        let read = column(&dates).read();
+        assert_eq!(read.types(), "a Utf8");
+        assert!(read.notices[0].message.contains("date_format"), "{:?}", read.notices);
+    }
 }
