@@ -28,18 +28,6 @@ pub struct DelimitedOptions {
 }
 
 impl DelimitedOptions {
-    /// The keys that are set, for a format to which none applies.
-    pub(crate) fn given(&self) -> impl Iterator<Item = &'static str> + use<> {
-        [
-            self.delimiter.is_some().then_some("delimiter"),
-            self.quote.is_some().then_some("quote"),
-            self.header.is_some().then_some("header"),
-            self.skip.is_some().then_some("skip"),
-        ]
-        .into_iter()
-        .flatten()
-    }
-
     pub(super) fn check(&self) -> Result<Given> {
         let delimiter = match self.delimiter.as_deref() {
             None => None,

@@ -28,20 +28,6 @@ pub struct ValueOptions {
     pub(crate) nulls: Option<Vec<String>>,
 }
 
-impl ValueOptions {
-    /// The keys that are set, for a format to which none applies.
-    pub fn given(&self) -> impl Iterator<Item = &'static str> + use<> {
-        [
-            self.types.is_some().then_some("types"),
-            self.date_format.is_some().then_some("date_format"),
-            self.decimal.is_some().then_some("decimal"),
-            self.nulls.is_some().then_some("nulls"),
-        ]
-        .into_iter()
-        .flatten()
-    }
-}
-
 impl ReadOptions {
     /// Declares one column's SQL type, such as `decimal(10,2)`.
     pub fn column_type(mut self, column: impl Into<String>, sql_type: impl Into<String>) -> Self {
