@@ -192,6 +192,7 @@ impl Work {
                 {
                     crate::sql::use_spilling_joins(&mut state);
                 }
+                crate::sql::size_batches(&mut state, reads::row_bytes(&plan)?, attempt.budget.sql);
                 let physical = state.query_planner().create_physical_plan(&plan, &*state).await?;
                 let physical = row_wise::parallelise(physical, attempt.settings.threads)?;
                 (state, physical, columns, reads)

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use arrowmill_formats::Error;
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::{LogicalPlan, TableScan};
@@ -137,23 +137,40 @@ impl fmt::Debug for FeedTable {
 pub(super) fn hash_tables_fit(plan: &LogicalPlan, pool: usize) -> Result<bool> {
     const HASH_TABLE_OVERHEAD: u64 = 2;
 
-    let (mut sizes, mut has_join) = (Vec::new(), false);
-    plan.apply_with_subqueries(|node| {
-        has_join |= matches!(node, LogicalPlan::Join(_));
-        if let LogicalPlan::TableScan(scan) = node
-            && let Some(table) = FeedTable::behind(scan)
-        {
-            let estimate = table
-                .estimate
-                .share(scan.projected_schema.fields().len(), table.schema.fields().len());
-            sizes.push(estimate.bytes.unwrap_or(u64::MAX));
-        }
-        Ok(TreeNodeRecursion::Continue)
-    })?;
+    let has_join = plan.exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))?;
+    let mut sizes: Vec<_> =
+        inputs(plan)?.iter().map(|input| input.bytes.unwrap_or(u64::MAX)).collect();
     sizes.sort_unstable();
     sizes.pop();
     let built = sizes.into_iter().fold(0, u64::saturating_add);
     Ok(!has_join || built.saturating_mul(HASH_TABLE_OVERHEAD) <= pool as u64)
+}
+
+/// About how wide a row of a query is at most, were it to join all its inputs.
+pub(super) fn row_bytes(plan: &LogicalPlan) -> Result<u64> {
+    const UNKNOWN: u64 = 256;
+    Ok(inputs(plan)?
+        .iter()
+        .map(|input| input.row_bytes().unwrap_or(UNKNOWN))
+        .fold(0, u64::saturating_add))
+}
+
+/// What each scan of one of the job's tables reads.
+fn inputs(plan: &LogicalPlan) -> Result<Vec<Estimate>> {
+    let mut inputs = Vec::new();
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::TableScan(scan) = node
+            && let Some(table) = FeedTable::behind(scan)
+        {
+            inputs.push(
+                table
+                    .estimate
+                    .share(scan.projected_schema.fields().len(), table.schema.fields().len()),
+            );
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(inputs)
 }
 
 /// Keeps an input on disk, so that it can be read again.

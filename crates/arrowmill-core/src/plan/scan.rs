@@ -11,7 +11,8 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::coop::cooperative;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
@@ -39,6 +40,10 @@ impl Estimate {
         let add = |a: Option<u64>, b: Option<u64>| Some(a?.saturating_add(b?));
         let nothing = Self { rows: Some(0), bytes: Some(0) };
         parts.fold(nothing, |a, b| Self { rows: add(a.rows, b.rows), bytes: add(a.bytes, b.bytes) })
+    }
+
+    pub(super) fn row_bytes(self) -> Option<u64> {
+        self.bytes?.checked_div(self.rows?)
     }
 
     /// The size of `columns` columns out of `all`.
@@ -69,7 +74,8 @@ impl ScanExec {
             Partitioning::UnknownPartitioning(partitions),
             EmissionType::Incremental,
             Boundedness::Bounded,
-        );
+        )
+        .with_scheduling_type(SchedulingType::Cooperative);
         Arc::new(Self { properties: Arc::new(properties), estimate, open: Box::new(open) })
     }
 }
@@ -116,7 +122,7 @@ impl ExecutionPlan for ScanExec {
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let schema = self.schema();
         let batches = (self.open)(partition)?.map(move |batch| Ok(relabel(&batch?, &schema)?));
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+        Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(self.schema(), batches))))
     }
 
     /// A table of unknown size counts as huge, so that a join streams it rather than holds it.

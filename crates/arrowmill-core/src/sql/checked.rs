@@ -13,11 +13,10 @@ use datafusion::common::{Column, DFSchema, internal_err};
 use datafusion::config::ConfigOptions;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::expr::{ScalarFunction, WindowFunctionDefinition};
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
     BinaryExpr, ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, Projection,
-    ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility, cast,
+    ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility, binary_expr, cast,
 };
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_expr_common::datum;
@@ -43,16 +42,12 @@ impl AnalyzerRule for CheckedArithmetic {
     }
 }
 
-/// Changes a node's expressions and keeps their names.
+/// Changes a node's expressions, in ways that keep their names.
 fn rewrite(
     node: LogicalPlan,
     change: impl Fn(Expr) -> Result<Transformed<Expr>>,
 ) -> Result<Transformed<LogicalPlan>> {
-    let names = NamePreserver::new(&node);
-    node.map_expressions(|expr| {
-        let name = names.save(&expr);
-        Ok(expr.transform_up(&change)?.update_data(|expr| name.restore(expr)))
-    })
+    node.map_expressions(|expr| expr.transform_up(&change))
 }
 
 fn check_operator(expr: Expr, input: &DFSchema) -> Result<Transformed<Expr>> {
@@ -165,6 +160,22 @@ impl ScalarUDFImpl for Checked {
             Operation::Negate => "checked_negate",
             Operation::Narrow => "checked_sum",
         }
+    }
+
+    /// That of the operator it stands for, since other nodes of the plan refer to it by name.
+    fn schema_name(&self, arguments: &[Expr]) -> Result<String> {
+        let binary = |operator| {
+            let [left, right] = arguments else { return None };
+            Some(binary_expr(left.clone(), operator, right.clone()))
+        };
+        let original = match self.operation {
+            Operation::Add => binary(Operator::Plus),
+            Operation::Subtract => binary(Operator::Minus),
+            Operation::Multiply => binary(Operator::Multiply),
+            Operation::Negate => arguments.first().map(|operand| -operand.clone()),
+            Operation::Narrow => None,
+        };
+        Ok(original.map_or_else(|| self.name().to_owned(), |expr| expr.schema_name().to_string()))
     }
 
     fn signature(&self) -> &Signature {

@@ -69,6 +69,7 @@ pub(crate) fn failure_of(error: &DataFusionError, kind: ErrorKind) -> Failure {
 }
 
 fn out_of_room(detail: &str) -> Failure {
+    tracing::debug!(detail, "SQL ran out of room");
     if detail.contains("DiskManager is disabled") {
         let error =
             Error::failed("SQL has to spill to disk, but the temporary folder cannot be written");
@@ -167,7 +168,8 @@ impl Mistakes<'_> {
         } else {
             (failure_of(error, ErrorKind::Invalid), "")
         };
-        failure.map(|explained| match error.diagnostic().and_then(|diagnostic| diagnostic.span) {
+        let span = error.diagnostic().and_then(|diagnostic| diagnostic.span);
+        failure.map(|explained| match span {
             Some(span) => self.at(
                 explained,
                 self.offset(span.start.line, span.start.column)

@@ -10,4 +10,4 @@ mod vars;
 
 pub(crate) use self::errors::failure_of;
 pub(crate) use self::query::Query;
-pub(crate) use self::session::{Scratch, Session, use_spilling_joins};
+pub(crate) use self::session::{Scratch, Session, size_batches, use_spilling_joins};

@@ -69,13 +69,13 @@ impl<'a> Query<'a> {
         job_tables: &[String],
     ) -> Outcome<(LogicalPlan, SchemaRef)> {
         let tables = spelling::visible_tables(state, &self.tables()?).await;
-        Definitions::of(&self.statement).respell(&mut self.tokens, &tables);
-        let mut tried = HashSet::new();
+        let mut definitions = Definitions::of(&self.statement);
+        definitions.respell(&mut self.tokens, &tables);
         let plan = loop {
             let statement = parse(self.text, &self.tokens, self.dialect.as_deref())?;
             match state.statement_to_plan(statement).await {
                 Ok(plan) => break plan,
-                Err(error) if spelling::respell_missing(&mut self.tokens, &error, &mut tried) => {}
+                Err(error) if definitions.respell_missing(&mut self.tokens, &error) => {}
                 Err(error) => return Err(self.mistakes().in_plan(&error, state, job_tables)),
             }
         };
@@ -88,7 +88,7 @@ impl<'a> Query<'a> {
             .with_allow_statements(false);
         only_queries.verify_plan(&plan).map_err(|_| not_a_query())?;
         let values =
-            vars::values(plan.get_parameter_types().map_err(unplannable)?, variables, &mistakes)?;
+            vars::values(vars::placeholders(&plan).map_err(unplannable)?, variables, &mistakes)?;
         let plan = plan.with_param_values(values).map_err(unplannable)?;
         let schema = Arc::clone(state.optimize(&plan).map_err(unplannable)?.schema().inner());
         refuse_repeated_names(&schema)?;

@@ -157,3 +157,12 @@ pub(crate) fn use_spilling_joins(state: &mut SessionState) {
     options.optimizer.repartition_joins = true;
     options.execution.target_partitions = options.execution.target_partitions.max(2);
 }
+
+/// DataFusion counts a batch in rows. An operator holds several, and cannot spill less than one.
+pub(crate) fn size_batches(state: &mut SessionState, row_bytes: u64, pool: usize) {
+    const BATCHES_IN_POOL: usize = 128;
+    let config = state.config().clone();
+    let batch_bytes = pool / config.target_partitions() / BATCHES_IN_POOL;
+    let rows = (batch_bytes as u64 / row_bytes.max(1)).clamp(1, config.batch_size() as u64);
+    *state.config_mut() = config.with_batch_size(rows as usize);
+}

@@ -25,6 +25,8 @@ use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan, Word};
 pub(super) struct Definitions {
     aliases: Vec<Ident>,
     using: Vec<String>,
+    /// The spellings that each token has had, so that respelling cannot go round in circles.
+    tried: HashSet<(Span, String)>,
 }
 
 impl Definitions {
@@ -38,22 +40,58 @@ impl Definitions {
 
     /// Respells each unquoted word that matches one known name only, and only by ignoring case.
     pub(super) fn respell(&self, tokens: &mut [TokenWithSpan], tables: &[(String, SchemaRef)]) {
-        let mut spellings: HashMap<String, HashSet<&str>> = HashMap::new();
         let fields =
-            tables.iter().flat_map(|(_, schema)| schema.flattened_fields()).map(Field::name);
-        let known = fields
-            .chain(tables.iter().map(|(name, _)| name))
-            .chain(self.aliases.iter().map(|alias| &alias.value));
-        for name in known {
-            spellings.entry(name.to_lowercase()).or_default().insert(name);
+            || tables.iter().flat_map(|(_, schema)| schema.flattened_fields()).map(Field::name);
+        let aliases = self.aliases.iter().map(|alias| &alias.value);
+        let of_fields = spellings(fields());
+        let of_all = spellings(fields().chain(tables.iter().map(|(name, _)| name)).chain(aliases));
+        let mut follows_period = false;
+        for token in tokens {
+            let is_period = token.token == Token::Period;
+            if let Some(word) = unquoted(token) {
+                // DataFusion does not say which fields a struct has, so a field comes before an alias.
+                let key = word.value.to_lowercase();
+                let candidates =
+                    of_fields.get(&key).filter(|_| follows_period).or(of_all.get(&key));
+                if let Some([only]) = candidates.map(Vec::as_slice) {
+                    word.value = (*only).to_owned();
+                }
+            }
+            follows_period = is_period;
         }
-        for word in tokens.iter_mut().filter_map(unquoted) {
-            if let Some(candidates) = spellings.get(&word.value.to_lowercase())
-                && let [only] = candidates.iter().collect::<Vec<_>>()[..]
-            {
-                word.value = (*only).to_owned();
+    }
+
+    /// Respells the columns that `error` reports as missing, where their scope has one match.
+    /// Gives whether anything changed.
+    pub(super) fn respell_missing(
+        &mut self,
+        tokens: &mut [TokenWithSpan],
+        error: &DataFusionError,
+    ) -> bool {
+        let tried_before = self.tried.len();
+        for error in error.iter() {
+            let Some((missing, in_scope)) = missing_column(error) else { continue };
+            let Some(meant) = only_match(missing, in_scope) else { continue };
+            let place = error.diagnostic().and_then(|diagnostic| diagnostic.span);
+            let is_alias = |span| self.aliases.iter().any(|alias| alias.span == span);
+            let qualifiers =
+                missing.relation.iter().zip(&meant.relation).map(|(a, b)| (a.table(), b.table()));
+            for (written, spelling) in qualifiers.chain([(missing.name(), meant.name())]) {
+                for token in tokens
+                    .iter_mut()
+                    .filter(|token| covers(place, token.span) && !is_alias(token.span))
+                {
+                    let span = token.span;
+                    if let Some(word) =
+                        unquoted(token).filter(|word| word.value == written && written != spelling)
+                        && self.tried.insert((span, spelling.to_owned()))
+                    {
+                        word.value = spelling.to_owned();
+                    }
+                }
             }
         }
+        self.tried.len() > tried_before
     }
 
     pub(super) fn align_using_columns(&self, mut schemas: Vec<SchemaRef>) -> Vec<SchemaRef> {
@@ -127,6 +165,18 @@ impl Visitor for Definitions {
     }
 }
 
+/// The distinct spellings of each name, by its lower-case form.
+fn spellings<'a>(names: impl Iterator<Item = &'a String>) -> HashMap<String, Vec<&'a str>> {
+    let mut spellings: HashMap<_, Vec<&str>> = HashMap::new();
+    for name in names {
+        let known = spellings.entry(name.to_lowercase()).or_default();
+        if !known.contains(&name.as_str()) {
+            known.push(name);
+        }
+    }
+    spellings
+}
+
 /// The name and schema of each table in the session that one of `wanted` means.
 pub(super) async fn visible_tables(
     state: &SessionState,
@@ -142,34 +192,6 @@ pub(super) async fn visible_tables(
         }
     }
     tables
-}
-
-/// Respells the columns that `error` reports as missing, where their scope has one match. Gives
-/// whether anything changed; `tried` keeps that from going round in circles.
-pub(super) fn respell_missing(
-    tokens: &mut [TokenWithSpan],
-    error: &DataFusionError,
-    tried: &mut HashSet<(Span, String)>,
-) -> bool {
-    let mut has_changed = false;
-    for (missing, in_scope) in error.iter().filter_map(missing_column) {
-        let Some(meant) = only_match(missing, in_scope) else { continue };
-        let qualifiers =
-            missing.relation.iter().zip(&meant.relation).map(|(a, b)| (a.table(), b.table()));
-        for (written, spelling) in qualifiers.chain([(missing.name(), meant.name())]) {
-            for token in tokens.iter_mut().filter(|token| covers(missing, token.span)) {
-                let span = token.span;
-                if let Some(word) =
-                    unquoted(token).filter(|word| word.value == written && written != spelling)
-                    && tried.insert((span, spelling.to_owned()))
-                {
-                    word.value = spelling.to_owned();
-                    has_changed = true;
-                }
-            }
-        }
-    }
-    has_changed
 }
 
 /// The column that `error` could not find, and those it looked among.
@@ -190,16 +212,23 @@ fn only_match<'a>(missing: &Column, in_scope: &'a [Column]) -> Option<&'a Column
         (Some(_), None) => false,
     };
     let mut candidates: Vec<_> = in_scope.iter().filter(in_table).collect();
+    // As everywhere in SQL, the name of an output column hides that of an input column.
+    let is_alias = |column: &&Column| {
+        column.relation.is_none() && names::equal_ignoring_case(column.name(), missing.name())
+    };
+    if candidates.iter().any(is_alias) {
+        candidates.retain(is_alias);
+    }
     let mut seen = HashSet::new();
     candidates.retain(|column| seen.insert(column.name()));
     Some(candidates[names::find(missing.name(), candidates.iter().map(|column| column.name()))?])
 }
 
-/// Whether the token at `span` is a part of `column`. Without a known place, any token may be.
-fn covers(column: &Column, span: Span) -> bool {
+/// Whether the token at `span` starts within `place`. Without a known place, any token may.
+fn covers(place: Option<datafusion::common::Span>, span: Span) -> bool {
     let at = (span.start.line, span.start.column);
-    column.spans().first().is_none_or(|own| {
-        (own.start.line, own.start.column) <= at && at < (own.end.line, own.end.column)
+    place.is_none_or(|place| {
+        ((place.start.line, place.start.column)..(place.end.line, place.end.column)).contains(&at)
     })
 }
 

@@ -7,8 +7,29 @@ use arrow::array::{ArrayRef, StringArray};
 use arrow::datatypes::DataType;
 use arrowmill_formats::{Error, Result, cast, names};
 use datafusion::common::ScalarValue;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::error::DataFusionError;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::errors::Mistakes;
+
+/// Each placeholder, with the type that its place needs if that is known.
+pub(super) fn placeholders(
+    plan: &LogicalPlan,
+) -> Result<HashMap<String, Option<DataType>>, DataFusionError> {
+    let mut types = plan.get_parameter_types()?;
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::Limit(limit) = node {
+            for count in limit.skip.iter().chain(&limit.fetch) {
+                if let Expr::Placeholder(placeholder) = &**count {
+                    types.insert(placeholder.id.clone(), Some(DataType::Int64));
+                }
+            }
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(types)
+}
 
 /// A value for each placeholder, of the type that its place needs, or else text.
 pub(super) fn values(

@@ -1,0 +1,11 @@
+//! Tests that use the library as other programs do.
+
+mod batching;
+mod commit;
+mod flow;
+mod graph;
+mod memory;
+mod sessions;
+mod sql;
+mod support;
+mod widening;

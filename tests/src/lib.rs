@@ -1,1 +1,0 @@
-//! Tests that use the library as other programs do.
