@@ -153,12 +153,16 @@ impl<'a> Head<'a> {
         width > 1 && alike >= 2 && alike * 4 >= (self.rows.len() - 1) * 3
     }
 
-    /// Whether a column holds numbers, dates or flags in all of `rows`.
+    /// Whether a column holds numbers, dates, flags or codes of digits in all of `rows`.
     fn is_typed(rows: &[Record], column: usize, rules: &Rules) -> bool {
         let mut evidence = Evidence::default();
         evidence.observe(rows.iter().map(|row| Self::cell(row, column)), rules);
         let typing = Typing::settle("", &evidence, None, rules, Coverage::Whole);
-        *typing.data_type() != DataType::Utf8 || typing.notice(Place::default()).is_some()
+        let mut cells = rows.iter().filter_map(|row| Self::cell(row, column));
+        let is_code = |cell: &str| cell.trim_start_matches('+').bytes().all(|b| b.is_ascii_digit());
+        *typing.data_type() != DataType::Utf8
+            || typing.notice(Place::default()).is_some()
+            || evidence.has_values() && cells.all(is_code)
     }
 
     fn cell<'r>(row: &'r Record, column: usize) -> Option<&'r str> {
@@ -175,6 +179,13 @@ impl<'a> Head<'a> {
     /// Whether the first row is a header, if anything shows it.
     fn has_header(&self, rules: &Rules) -> Option<bool> {
         let (first, body) = self.rows.split_at(1);
+        // A data frame's unnamed index, and then its numbered columns.
+        let is_numbered = |column: usize| {
+            Self::cell(&first[0], column) == column.checked_sub(1).map(|n| n.to_string()).as_deref()
+        };
+        if self.width() > 2 && (0..self.width()).all(is_numbered) {
+            return Some(true);
+        }
         let mut like_data = Vec::new();
         for column in 0..self.width() {
             let mut own = Evidence::default();

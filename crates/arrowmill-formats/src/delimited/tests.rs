@@ -172,6 +172,8 @@ fn detects_the_header_and_the_delimiter() {
         ("a,b\nx,y\n", "a|b"),
         ("1,x\n2,y\n", "column_1 bigint|column_2"),
         ("1,5;2,5\n3,5;4,5\n", "column_1 double|column_2 double"),
+        ("007,x\n008,y\n", "column_1|column_2"),
+        (",0,1\n0,5,6\n", "column_1 bigint|0 bigint|1 bigint"),
         ("id,2\n1,3\n", "id bigint|2 bigint"),
         ("land,2019,2020\nLV,1,2\n", "land|2019 bigint|2020 bigint"),
         ("a,1990,2001\nb,1985,1999\n", "column_1|column_2 bigint|column_3 bigint"),
