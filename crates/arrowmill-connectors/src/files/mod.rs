@@ -26,7 +26,7 @@ fn stopped() -> Error {
 }
 
 /// Known here as well, since plain files must keep out of a table with or without that connector.
-fn is_delta_table(folder: &Path) -> bool {
+pub fn is_delta_table(folder: &Path) -> bool {
     folder.join("_delta_log").is_dir()
 }
 

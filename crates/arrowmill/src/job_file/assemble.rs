@@ -103,9 +103,7 @@ fn section<'a>(entries: &'a [Entry], key: &str) -> Result<&'a [Entry]> {
 
 /// A source, with its location.
 pub(super) fn source(node: &Node, folder: &Path) -> Result<(Location, Box<dyn Source>)> {
-    let (common, options) = SOURCES.split(node.entries("orders: {from: orders.csv}")?);
-    let keys: SourceKeys = parse(&common)
-        .map_err(|error| SOURCES.refuse_strangers(&options).err().unwrap_or(error))?;
+    let (keys, options) = SOURCES.split::<SourceKeys>(node.entries("orders: {from: orders.csv}")?)?;
     let location = Location::new(keys.from, folder);
     let source = SOURCES.build(&location, options)?;
     Ok((location, source))
@@ -125,9 +123,7 @@ fn add_sink(
     tables: &[&str],
     files: &mut Files,
 ) -> Result<Job> {
-    let (common, options) = SINKS.split(node.entries("lake: {input: orders, to: orders.parquet}")?);
-    let keys: SinkKeys =
-        parse(&common).map_err(|error| SINKS.refuse_strangers(&options).err().unwrap_or(error))?;
+    let (keys, options) = SINKS.split::<SinkKeys>(node.entries("lake: {input: orders, to: orders.parquet}")?)?;
     let location = Location::new(keys.to, folder);
     let sink = SINKS.build(&location, options)?;
     let input = match (keys.input, tables) {

@@ -2,11 +2,13 @@
 
 #[cfg(all(false, feature = "delta"))]
 use arrowmill_connectors::delta::{DeltaSink, DeltaSinkOptions, DeltaSource, DeltaSourceOptions};
-use arrowmill_connectors::files::{FileSink, FileSinkOptions, FileSource, FileSourceOptions};
+use arrowmill_connectors::files::{is_delta_table, FileSink, FileSinkOptions, FileSource, FileSourceOptions};
 #[cfg(all(false, feature = "postgres"))]
 use arrowmill_connectors::postgres::{PostgresSink, PostgresSinkOptions};
 use arrowmill_core::{Sink, Source};
 use arrowmill_formats::{Error, Result, names};
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
 
 use super::conform::{parse, unknown_key};
 use super::keys::{SinkKeys, SourceKeys};
@@ -128,20 +130,19 @@ impl<T> Connector<T> {
 }
 
 impl<T> Side<T> {
-    /// Splits entries into those that every connector has, and the rest.
-    pub(super) fn split(&self, entries: &[Entry]) -> (Vec<Entry>, Vec<Entry>) {
-        let common = (self.common)();
-        entries.iter().cloned().partition(|entry| common.contains_key(entry.head()))
-    }
-
-    /// Refuses a key that no connector has. It explains a missing key better than its absence does.
-    pub(super) fn refuse_strangers(&self, options: &[Entry]) -> Result<()> {
-        let mut known = (self.common)();
-        known.extend(self.connectors.iter().flat_map(Connector::fields));
-        match options.iter().find(|entry| !known.contains_key(entry.head())) {
-            Some(entry) => Err(unknown_key(entry.head(), known.keys().map(String::as_str))),
-            None => Ok(()),
+    /// The keys `K` that every connector has, and the entries that are left for the connector.
+    pub(super) fn split<K: JsonSchema + DeserializeOwned>(&self, entries: &[Entry]) -> Result<(K, Vec<Entry>)> {
+        let known = (self.common)();
+        let (common, options): (Vec<_>, Vec<_>) =
+            entries.iter().cloned().partition(|entry| known.contains_key(entry.head()));
+        // Without a location, a key that no connector has is most likely its misspelling.
+        if common.iter().all(|entry| entry.key != self.location_key) {
+            let theirs: Fields = self.connectors.iter().flat_map(Connector::fields).collect();
+            if let Some(entry) = options.iter().find(|entry| !theirs.contains_key(entry.head())) {
+                return Err(unknown_key(entry.head(), known.keys().map(String::as_str)));
+            }
         }
+        Ok((parse(&common)?, options))
     }
 
     /// The source or sink for `location`.
@@ -170,7 +171,7 @@ impl<T> Side<T> {
                 }
             }
             None if says_delta => &DELTA,
-            None if !is_delta_table(location) => &FILES,
+            None if !is_delta_table(&location.path()) => &FILES,
             // Its data files include deleted rows, and a file put beside them is not in the table.
             None => match format {
                 Some(format) => {
@@ -210,9 +211,9 @@ impl<T> Side<T> {
             known.extend((self.common)());
             return Err(unknown_key(key, known.keys().map(String::as_str)));
         }
-        let (noun, title) = (self.noun, connector.system.title);
+        let title = connector.system.title;
         Err(Error::invalid(format!(
-            "`{key}` is an option for {owners}, and this {noun} is {title}"
+            "`{key}` is an option for {owners}, not for {title}"
         ))
         .with_help("Remove it, or check the location and `format`.")
         .under(key))
@@ -235,9 +236,4 @@ fn refuse_near_delta(format: &str) -> Result<()> {
             .under("format")),
         false => Ok(()),
     }
-}
-
-/// A build without the connector must know a table too, or it would read the table's dead files.
-fn is_delta_table(location: &Location) -> bool {
-    location.path().join("_delta_log").is_dir()
 }

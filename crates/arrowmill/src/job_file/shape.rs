@@ -132,7 +132,7 @@ impl fmt::Display for Shape {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Flag => f.write_str("`true` or `false`"),
-            Self::Integer { least: None } => f.write_str("a whole number"),
+            Self::Integer { least: None | Some(0) } => f.write_str("a whole number"),
             Self::Integer { least: Some(least) } => write!(f, "a whole number from {least}"),
             Self::Number => f.write_str("a number"),
             Self::Choice(words) => {
@@ -141,9 +141,9 @@ impl fmt::Display for Shape {
             Self::List(_) => f.write_str("a list"),
             Self::Text { title: None } => f.write_str("text"),
             Self::Text { title: Some(title) } => write!(f, "a {title}"),
-            Self::Map(value) => write!(f, "a map from names to {value}"),
+            Self::Map(_) => f.write_str("a map"),
             Self::Struct(fields) => {
-                write!(f, "the keys {}", one_of(fields.keys().map(|key| format!("`{key}`"))))
+                write!(f, "a map with {}", one_of(fields.keys().map(|key| format!("`{key}`"))))
             }
             Self::Either(shapes) => f.write_str(&one_of(shapes.iter().map(Self::to_string))),
         }
