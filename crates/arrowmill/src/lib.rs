@@ -38,20 +38,20 @@ mod job_file;
 mod pipeline;
 
 pub use arrow;
-#[cfg(all(false, feature = "delta"))]
+#[cfg(feature = "delta")]
 pub use arrowmill_connectors::delta::{
     DeltaSink, DeltaSinkOptions, DeltaSource, DeltaSourceOptions,
 };
 pub use arrowmill_connectors::files::{FileSink, FileSinkOptions, FileSource, FileSourceOptions};
-#[cfg(all(false, feature = "postgres"))]
+#[cfg(feature = "postgres")]
 pub use arrowmill_connectors::postgres::{PostgresSink, PostgresSinkOptions};
 pub use arrowmill_core::{
     Batch, Inspection, Job, Mode, Monitor, NewColumns, Report, SinkReport, SourceReport, Status,
     Transform, inspect, table_provider,
 };
 pub use arrowmill_formats::{
-    ByteSize, Certainty, Compression, Detected, Error, ErrorKind, Excerpt, Format, Interval, Place,
-    Result,
+    ByteSize, Certainty, Compression, DecimalMark, Detected, Error, ErrorKind, Excerpt, Format,
+    Interval, Place, ReadOptions, Result, Types, WriteOptions,
 };
 pub use async_trait::async_trait;
 pub use datafusion;

@@ -103,7 +103,8 @@ fn section<'a>(entries: &'a [Entry], key: &str) -> Result<&'a [Entry]> {
 
 /// A source, with its location.
 pub(super) fn source(node: &Node, folder: &Path) -> Result<(Location, Box<dyn Source>)> {
-    let (keys, options) = SOURCES.split::<SourceKeys>(node.entries("orders: {from: orders.csv}")?)?;
+    let (keys, options) =
+        SOURCES.split::<SourceKeys>(node.entries("orders: {from: orders.csv}")?)?;
     let location = Location::new(keys.from, folder);
     let source = SOURCES.build(&location, options)?;
     Ok((location, source))
@@ -123,7 +124,8 @@ fn add_sink(
     tables: &[&str],
     files: &mut Files,
 ) -> Result<Job> {
-    let (keys, options) = SINKS.split::<SinkKeys>(node.entries("lake: {input: orders, to: orders.parquet}")?)?;
+    let (keys, options) =
+        SINKS.split::<SinkKeys>(node.entries("lake: {input: orders, to: orders.parquet}")?)?;
     let location = Location::new(keys.to, folder);
     let sink = SINKS.build(&location, options)?;
     let input = match (keys.input, tables) {

@@ -1,9 +1,11 @@
 //! Every connector, and how a location with its options picks one.
 
-#[cfg(all(false, feature = "delta"))]
+#[cfg(feature = "delta")]
 use arrowmill_connectors::delta::{DeltaSink, DeltaSinkOptions, DeltaSource, DeltaSourceOptions};
-use arrowmill_connectors::files::{is_delta_table, FileSink, FileSinkOptions, FileSource, FileSourceOptions};
-#[cfg(all(false, feature = "postgres"))]
+use arrowmill_connectors::files::{
+    FileSink, FileSinkOptions, FileSource, FileSourceOptions, is_delta_table,
+};
+#[cfg(feature = "postgres")]
 use arrowmill_connectors::postgres::{PostgresSink, PostgresSinkOptions};
 use arrowmill_core::{Sink, Source};
 use arrowmill_formats::{Error, Result, names};
@@ -67,14 +69,11 @@ pub(super) const SOURCES: Side<Box<dyn Source>> = Side {
             system: &FILES,
             options: fields_of::<FileSourceOptions>,
             build: |at, options| {
-                Ok(Box::new(FileSource::new(&at.written).relative_to(&at.folder).options(parse::<
-                    FileSourceOptions,
-                >(
-                    options,
-                )?)))
+                let source = FileSource::new(&at.written).relative_to(&at.folder);
+                Ok(Box::new(source.options(parse(options)?)))
             },
         },
-        #[cfg(all(false, feature = "delta"))]
+        #[cfg(feature = "delta")]
         Connector {
             system: &DELTA,
             options: fields_of::<DeltaSourceOptions>,
@@ -91,17 +90,15 @@ pub(super) const SINKS: Side<Box<dyn Sink>> = Side {
         Connector {
             system: &FILES,
             options: fields_of::<FileSinkOptions>,
-            build: |at, options| {
-                Ok(Box::new(FileSink::new(at.path()).options(parse::<FileSinkOptions>(options)?)))
-            },
+            build: |at, options| Ok(Box::new(FileSink::new(at.path()).options(parse(options)?))),
         },
-        #[cfg(all(false, feature = "delta"))]
+        #[cfg(feature = "delta")]
         Connector {
             system: &DELTA,
             options: fields_of::<DeltaSinkOptions>,
             build: |at, options| Ok(Box::new(DeltaSink::new(at.path()).options(parse(options)?))),
         },
-        #[cfg(all(false, feature = "postgres"))]
+        #[cfg(feature = "postgres")]
         Connector {
             system: &POSTGRES,
             options: fields_of::<PostgresSinkOptions>,
@@ -131,7 +128,10 @@ impl<T> Connector<T> {
 
 impl<T> Side<T> {
     /// The keys `K` that every connector has, and the entries that are left for the connector.
-    pub(super) fn split<K: JsonSchema + DeserializeOwned>(&self, entries: &[Entry]) -> Result<(K, Vec<Entry>)> {
+    pub(super) fn split<K: JsonSchema + DeserializeOwned>(
+        &self,
+        entries: &[Entry],
+    ) -> Result<(K, Vec<Entry>)> {
         let known = (self.common)();
         let (common, options): (Vec<_>, Vec<_>) =
             entries.iter().cloned().partition(|entry| known.contains_key(entry.head()));
@@ -212,11 +212,9 @@ impl<T> Side<T> {
             return Err(unknown_key(key, known.keys().map(String::as_str)));
         }
         let title = connector.system.title;
-        Err(Error::invalid(format!(
-            "`{key}` is an option for {owners}, not for {title}"
-        ))
-        .with_help("Remove it, or check the location and `format`.")
-        .under(key))
+        Err(Error::invalid(format!("`{key}` is an option for {owners}, not for {title}"))
+            .with_help("Remove it, or check the location and `format`.")
+            .under(key))
     }
 }
 
