@@ -1,7 +1,22 @@
 """Loads a CSV text into PostgreSQL with the command."""
 
+from collections.abc import Sequence
+from typing import Any
 
-def load(cli, database, csv, *options, flags=(), table="t", url=None, **run):
+from .command import Cli, Outcome
+from .postgres import Database
+
+
+def load(
+    cli: Cli,
+    database: Database,
+    csv: str,
+    *options: str,
+    flags: Sequence[str] = (),
+    table: str = "t",
+    url: str | None = None,
+    **run: Any,
+) -> Outcome:
     """Copies `csv`, as in.csv, to `table` with the sink's `options`; `run` goes to `Cli.run`."""
     settings = [part for option in (f"table={table}", *options) for part in ("-o", option)]
     source = cli.write("in.csv", csv)
