@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arrow::array::StringArray;
 use arrow::record_batch::RecordBatch;
 
 use crate::{Error, Notice, Place, Result};
@@ -60,12 +61,24 @@ pub struct Decoded {
     pub bad_rows: Vec<BadRow>,
     /// What the user should know about these rows.
     pub notices: Vec<Notice>,
+    /// Each good row as it stood in the input, if the options ask for that.
+    pub(crate) raw: Option<StringArray>,
+    /// The worksheet that the rows come from.
+    pub(crate) sheet: Option<Arc<str>>,
 }
 
 impl Decoded {
     /// Good rows of unknown origin.
     pub fn new(batch: RecordBatch) -> Self {
-        Self { batch, file: None, lines: Lines::Unknown, bad_rows: Vec::new(), notices: Vec::new() }
+        Self {
+            batch,
+            file: None,
+            lines: Lines::Unknown,
+            bad_rows: Vec::new(),
+            notices: Vec::new(),
+            raw: None,
+            sheet: None,
+        }
     }
 }
 

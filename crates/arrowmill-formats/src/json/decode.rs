@@ -77,7 +77,7 @@ impl Decoder {
             batch = filter_record_batch(&batch, &BooleanArray::from(is_good))?;
         }
         let (file, notices) = (Some(Arc::clone(&piece.file)), notices.into_values().collect());
-        Ok(Decoded { batch, file, lines: lines(&kept), bad_rows, notices })
+        Ok(Decoded { file, lines: lines(&kept), bad_rows, notices, ..Decoded::new(batch) })
     }
 
     /// A column that is not asked for is still decoded if it has a declared type, so that which

@@ -16,6 +16,8 @@ pub struct ReadOptions {
     pub(crate) format: Option<Format>,
     /// The codec of the whole file. By default it comes from the content.
     pub(crate) compression: Option<Compression>,
+    /// Adds the column `_raw`, which holds each row as it stands in the file.
+    pub(crate) raw: bool,
     #[serde(flatten)]
     #[setters(skip)]
     pub(crate) text: crate::TextOptions,
@@ -28,4 +30,11 @@ pub struct ReadOptions {
     #[serde(flatten)]
     #[setters(skip)]
     pub(crate) delimited: crate::DelimitedOptions,
+}
+
+impl ReadOptions {
+    /// Whether readers must fill [`Decoded::raw`](crate::Decoded).
+    pub(crate) fn keeps_raw(&self) -> bool {
+        self.raw
+    }
 }
