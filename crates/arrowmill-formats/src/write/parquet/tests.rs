@@ -204,6 +204,10 @@ fn the_encoding_follows_the_data() {
     assert!(uses(Arc::new(Int64Array::from_iter_values(rows())), Encoding::DELTA_BINARY_PACKED));
     assert!(uses(texts(100), Encoding::RLE_DICTIONARY));
     assert!(!uses(texts(1 << 40), Encoding::RLE_DICTIONARY));
+    let sorted = StringArray::from_iter_values(rows().map(|n| format!("k{}", n / 30)));
+    assert!(uses(Arc::new(sorted), Encoding::RLE_DICTIONARY));
+    let late = Int64Array::from_iter((0..1_000_000).map(|n| (n > 900_000).then_some(n)));
+    assert!(uses(Arc::new(late), Encoding::DELTA_BINARY_PACKED));
 }
 
 #[test]
@@ -211,8 +215,9 @@ fn a_dictionary_that_outgrows_its_limit_gives_way_to_plain_pages() {
     let text = |row: usize| format!("{:01000}", if row < 6000 { row % 3 } else { row });
     let (_, metadata) = one_column(StringArray::from_iter_values((0..20_000).map(text)), 64 << 20);
     let chunk = metadata.row_group(0).column(0);
-    let data_pages = chunk.uncompressed_size() - (chunk.data_page_offset() - 4);
-    assert!(chunk.dictionary_page_offset().is_some() && data_pages > 5 << 20, "{chunk:?}");
+    // Plain pages are compressed with the rest, so the dictionary is well under the whole.
+    let dictionary = chunk.data_page_offset() - chunk.dictionary_page_offset().unwrap();
+    assert!(dictionary < chunk.compressed_size() * 2 / 3, "{chunk:?}");
 }
 
 #[test]

@@ -10,22 +10,30 @@ use crate::{Result, size};
 
 /// Enough to tell 100,000 distinct values from a million.
 const SAMPLE: usize = 4096;
+/// How many values, and at most how many bytes of them, are tried in each encoding.
+const TRIAL: usize = 1024;
+const TRIAL_BYTES: usize = 128 << 10;
+/// Fewer bytes of values than this say too little about the rest.
+const LEAST_BYTES: usize = 1 << 10;
 /// Beyond these a dictionary leaves the processor's cache, and slows every reader.
 const MOST_ENTRIES: usize = 1 << 17;
 const MOST_ENTRY_BYTES: usize = 4 << 20;
 
 #[derive(Default)]
 pub(in crate::write::parquet) struct Plan {
+    /// The choice waits for the first slab that has enough values.
     is_settled: bool,
     /// Whether pages that do not use the dictionary are delta pages rather than plain ones.
     uses_delta: bool,
+    /// Whether the next page uses the dictionary. Not every reader allows that after another kind.
+    uses_dictionary: bool,
     dictionary: Option<Box<dyn Dictionary>>,
 }
 
 impl Plan {
     /// Whether pages can be made without the ones before them.
     pub fn is_free(&self) -> bool {
-        self.is_settled && self.dictionary.as_deref().is_none_or(is_full)
+        self.is_settled && !self.uses_dictionary
     }
 
     pub fn without_dictionary(&self) -> Self {
@@ -43,42 +51,40 @@ impl Plan {
 
     /// Chooses, unless that was done, for a row group of about `slabs` times these values.
     pub(super) fn settle(&mut self, leaf: &Leaf, pages: &[&ArrayRef], slabs: usize) -> Result<()> {
-        if std::mem::replace(&mut self.is_settled, true) {
+        if self.is_settled {
             return Ok(());
         }
-        let Some(mut sampler) = leaf.kind.dictionary() else { return Ok(()) };
-        let Some(first) = pages.iter().find(|values| !values.is_empty()) else {
-            // There are only NULLs to go by. Dictionary pages cannot follow other pages in every
-            // reader, but the reverse can always be done.
-            self.dictionary = Some(sampler);
+        let Some(mut sampler) = leaf.kind.dictionary() else {
+            self.is_settled = true;
             return Ok(());
         };
-
         let count: usize = pages.iter().map(|values| values.len()).sum();
-        let bytes: usize = pages.iter().map(|values| size::bytes(values, 0..values.len())).sum();
-        let value_bytes = bytes.div_ceil(count);
-        let (mut body, start) = (Vec::new(), (256 << 10) / value_bytes);
-        let start = first.slice(0, first.len().min(start.clamp(1, SAMPLE / 4)));
-        leaf.kind.plain(&start, &mut body);
-        let plain = pages::compress(&body, leaf.codec)?.len();
-        body.clear();
-        let has_delta = leaf.kind.delta(&start, &mut body);
-        let delta = if has_delta { pages::compress(&body, leaf.codec)?.len() } else { usize::MAX };
-        self.uses_delta = delta < plain - plain / 8;
-        let direct_bits = 8.0 * plain.min(delta) as f64 / start.len() as f64;
+        let bytes: usize = pages.iter().map(|page| size::bytes(page, 0..page.len())).sum();
+        let known = self.dictionary.as_ref().map_or(0, |dictionary| dictionary.entry_bytes());
+        // Until there is enough to go by, pages use the dictionary, which keeps every choice open.
+        self.uses_dictionary = true;
+        let can_judge = count > 0 && (slabs == 1 || known + bytes >= LEAST_BYTES);
+        if let Some(largest) = pages.iter().max_by_key(|values| values.len()).filter(|_| can_judge)
+        {
+            let value_bytes = bytes.div_ceil(count);
+            let tried = (TRIAL_BYTES / value_bytes).clamp(1, TRIAL).min(largest.len());
+            let costs = Costs::of(leaf, &largest.slice(0, tried))?;
+            self.is_settled = true;
+            self.uses_delta = costs.delta < 0.875 * costs.plain;
 
-        let distinct = distinct(&mut *sampler, pages, count)?;
-        let entry_bytes = distinct.saturating_mul(value_bytes);
-        // The entries would compress about as the plain values do.
-        let entry_bits = 8.0 * plain as f64 / start.len() as f64;
-        let bits = f64::from(packing::width(distinct as u64 - 1))
-            + entry_bits * (distinct as f64 / (count * slabs) as f64).min(1.0);
-        // Compressed plain values cost the more time, and deltas the less.
-        let allowed = if self.uses_delta { direct_bits - 0.5 } else { direct_bits * 1.25 };
-        let is_tiny = distinct <= 256 && distinct <= count / 8 && !self.uses_delta;
-        let fits = distinct <= MOST_ENTRIES && entry_bytes <= MOST_ENTRY_BYTES;
-        let repeats = distinct <= count * slabs / 2;
-        if fits && repeats && (bits < allowed || is_tiny) {
+            let distinct = distinct(&mut *sampler, pages, count)?;
+            let share = distinct as f64 / (count * slabs) as f64;
+            let fits = distinct <= MOST_ENTRIES && distinct * value_bytes <= MOST_ENTRY_BYTES;
+            // The entries would compress about as the plain values do.
+            let bits = f64::from(packing::width(distinct as u64 - 1)) + costs.plain * share;
+            // A dictionary takes more time than deltas, and less than compressing plain values.
+            let allowed = if self.uses_delta { costs.delta - 0.5 } else { 1.25 * costs.plain };
+            let pays_in_all = fits && share <= 0.5 && bits < allowed;
+            // Sorted values repeat their neighbours, which a scattered sample does not show.
+            let pays_at_once = costs.dictionary < 0.875 * costs.plain.min(costs.delta);
+            self.uses_dictionary = pays_in_all || pays_at_once;
+        }
+        if self.uses_dictionary && self.dictionary.is_none() {
             self.dictionary = leaf.kind.dictionary();
         }
         Ok(())
@@ -91,11 +97,10 @@ impl Plan {
         values: &ArrayRef,
         out: &mut Vec<u8>,
     ) -> Encoding {
-        if let Some(dictionary) = self.dictionary.as_deref_mut().filter(|it| !is_full(&**it)) {
-            let indices = dictionary.intern(values);
-            let width = packing::width(dictionary.len().saturating_sub(1) as u64).max(1);
-            out.push(width);
-            packing::hybrid(&indices, width, out);
+        if let Some(dictionary) = self.dictionary.as_deref_mut().filter(|_| self.uses_dictionary) {
+            indices(dictionary, values, out);
+            self.uses_dictionary =
+                dictionary.len() <= MOST_ENTRIES && dictionary.entry_bytes() <= MOST_ENTRY_BYTES;
             Encoding::RLE_DICTIONARY
         } else if self.uses_delta && !values.is_empty() && kind.delta(values, out) {
             Encoding::DELTA_BINARY_PACKED
@@ -106,8 +111,44 @@ impl Plan {
     }
 }
 
-fn is_full(dictionary: &dyn Dictionary) -> bool {
-    dictionary.len() > MOST_ENTRIES || dictionary.entry_bytes() > MOST_ENTRY_BYTES
+fn indices(dictionary: &mut dyn Dictionary, values: &ArrayRef, out: &mut Vec<u8>) {
+    let indices = dictionary.intern(values);
+    let width = packing::width(dictionary.len().saturating_sub(1) as u64).max(1);
+    out.push(width);
+    packing::hybrid(&indices, width, out);
+}
+
+/// The bits that a value takes in each encoding, once compressed. One that the type lacks is
+/// infinite.
+struct Costs {
+    plain: f64,
+    delta: f64,
+    dictionary: f64,
+}
+
+impl Costs {
+    fn of(leaf: &Leaf, values: &ArrayRef) -> Result<Self> {
+        let cost = |encode: &dyn Fn(&mut Vec<u8>) -> bool| -> Result<f64> {
+            let mut body = Vec::new();
+            if !encode(&mut body) {
+                return Ok(f64::INFINITY);
+            }
+            Ok(8.0 * pages::compress(&body, leaf.codec)?.len() as f64 / values.len() as f64)
+        };
+        Ok(Self {
+            plain: cost(&|body| {
+                leaf.kind.plain(values, body);
+                true
+            })?,
+            delta: cost(&|body| leaf.kind.delta(values, body))?,
+            dictionary: cost(&|body| {
+                let Some(mut dictionary) = leaf.kind.dictionary() else { return false };
+                indices(&mut *dictionary, values, body);
+                leaf.kind.plain(&dictionary.into_entries(), body);
+                true
+            })?,
+        })
+    }
 }
 
 /// About how many distinct values a column has, of which `pages` hold `count`.
