@@ -79,7 +79,9 @@ impl Plan {
             let bits = f64::from(packing::width(distinct as u64 - 1)) + costs.plain * share;
             // A dictionary takes more time than deltas, and less than compressing plain values.
             let allowed = if self.uses_delta { costs.delta - 0.5 } else { 1.25 * costs.plain };
-            let pays_in_all = fits && share <= 0.5 && bits < allowed;
+            // A pattern that shrinks the plain form of a few values shrinks their numbers too.
+            let is_few = distinct <= 256.min(count / 8) && !self.uses_delta;
+            let pays_in_all = fits && share <= 0.5 && (bits < allowed || is_few);
             // Sorted values repeat their neighbours, which a scattered sample does not show.
             let pays_at_once = costs.dictionary < 0.875 * costs.plain.min(costs.delta);
             self.uses_dictionary = pays_in_all || pays_at_once;
