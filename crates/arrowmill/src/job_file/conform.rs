@@ -232,7 +232,7 @@ mod tests {
     fn a_mistake_names_its_key() {
         for (key, value, says) in [
             ("batch.row", "1", "Did you mean `rows`?"),
-            ("batch.rows", "-1", "takes a whole number from 0, not \"-1\""),
+            ("batch.rows", "-1", "takes a whole number, not \"-1\""),
             ("batch.every", "5", "is not a length of time"),
             ("mode", "apend", "Did you mean `append`?"),
             ("skip", "300", "300"),
