@@ -17,7 +17,6 @@ use deltalake::logstore::CommitOrBytes;
 use deltalake::protocol::{DeltaOperation, SaveMode};
 use deltalake::table::config::TablePropertiesExt;
 use serde_json::json;
-use url::Url;
 use uuid::Uuid;
 
 use super::features::{Needs, check_writable};
@@ -205,14 +204,7 @@ impl Transaction {
         files: &[Add],
         newest: Option<&Version>,
     ) -> Result<Vec<u8>> {
-        let store = match newest {
-            Some(newest) => Arc::clone(&newest.store),
-            None => {
-                let path = self.folder().path().canonicalize();
-                let url = path.ok().and_then(|path| Url::from_directory_path(path).ok());
-                log_store(self.folder(), &url.ok_or_else(|| self.conflict("deleted the folder"))?)?
-            }
-        };
+        let store = log_store(self.folder(), &self.folder().url()?)?;
         let mut about = HashMap::from([
             ("isBlindAppend".to_owned(), json!(!self.replacing)),
             ("operationMetrics".to_owned(), json!({ "num_added_files": files.len() })),

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use url::Url;
 use uuid::Uuid;
 
-use crate::files::{Given, Location};
+use crate::files::{Given, Location, is_delta_table, resolve};
 
 const LOG: &str = "_delta_log";
 /// Marks our data files, so that what a killed first load left is not taken for a user's own.
@@ -21,7 +21,7 @@ const DATA_ENDING: &str = "-arrowmill.parquet";
 
 /// Whether `location` is the folder of a Delta table.
 pub fn is_table(location: impl AsRef<Path>) -> bool {
-    location.as_ref().join(LOG).is_dir()
+    is_delta_table(location.as_ref())
 }
 
 /// Where a table is, or is to be.
@@ -36,8 +36,9 @@ impl Folder {
         let Location::Local { base, path } = location.get()? else {
             return Err(Error::invalid("a Delta table must be a folder, not a standard stream"));
         };
-        let absolute = std::path::absolute(base.join(path))?;
-        Ok(Self { path: absolute.components().collect(), name: path.to_string_lossy().into() })
+        let name: Arc<str> = path.to_string_lossy().into();
+        let path = resolve(&base.join(path));
+        Ok(Self { path: path.map_err(|error| Error::from(error).at(Place::file(&*name)))?, name })
     }
 
     /// The location as the user gave it.
@@ -66,14 +67,17 @@ impl Folder {
         self.error(format!("the Delta table cannot be read: {error}"))
     }
 
+    pub(super) fn url(&self) -> Result<Url> {
+        Url::from_directory_path(&self.path).map_err(|()| self.unreadable("its path is no URL"))
+    }
+
     /// The folder as a URL, if its log has an entry.
     pub(super) fn url_if_committed(&self) -> Result<Option<Url>> {
         let is_entry = |name: &str| name.starts_with(|first: char| first.is_ascii_digit());
         if self.find(&self.path.join(LOG), is_entry)?.is_none() {
             return Ok(None);
         }
-        let path = self.path.canonicalize().map_err(|error| self.unreadable(error))?;
-        Url::from_directory_path(path).map(Some).map_err(|()| self.unreadable("a bad path"))
+        self.url().map(Some)
     }
 
     /// Refuses to start a table among other things: a vacuum would delete them.
@@ -82,6 +86,11 @@ impl Folder {
             return Err(self
                 .error("this is a file, and a Delta table is a folder")
                 .with_help("Choose a new or empty folder."));
+        }
+        if let Some(outer) = self.path.ancestors().skip(1).find(|path| is_delta_table(path)) {
+            return Err(self
+                .error(format!("this is inside the Delta table {}", outer.display()))
+                .with_help("Choose a folder outside it."));
         }
         let is_foreign =
             |name: &str| !(name.starts_with('.') || name == LOG || name.ends_with(DATA_ENDING));

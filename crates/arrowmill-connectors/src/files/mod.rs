@@ -20,6 +20,8 @@ pub use self::options::{FileSinkOptions, FileSourceOptions};
 pub(crate) use self::read::{LocalFile, chunk_stream};
 pub use self::sink::FileSink;
 pub use self::source::FileSource;
+#[cfg(feature = "delta")]
+pub(crate) use self::write::resolve;
 
 fn stopped() -> Error {
     Error::new(ErrorKind::Stopped, "the run was stopped")

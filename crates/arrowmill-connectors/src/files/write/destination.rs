@@ -89,7 +89,7 @@ impl Kind {
 
 /// Like `canonicalize`, but the path and a link's target need not exist, and it stops at an open
 /// descriptor: the file behind `/dev/stdout` belongs to the shell.
-fn resolve(path: &Path) -> io::Result<PathBuf> {
+pub(crate) fn resolve(path: &Path) -> io::Result<PathBuf> {
     const MOST_LINKS: usize = 40;
     let mut path = std::path::absolute(path)?;
     for _ in 0..MOST_LINKS {

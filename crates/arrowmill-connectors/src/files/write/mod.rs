@@ -14,6 +14,8 @@ use std::io;
 use arrowmill_formats::{Error, Place};
 
 pub(super) use self::destination::Destination;
+#[cfg(feature = "delta")]
+pub(crate) use self::destination::resolve;
 pub(super) use self::load::FileLoad;
 pub(super) use self::plan::Plan;
 

@@ -1,0 +1,36 @@
+"""Looks into a Delta table's log, and writes entries that the deltalake package would not."""
+
+import json
+
+CREATE = ("-o", "format=delta")
+
+
+def rows(cli, table, version=None):
+    """A table's rows as the deltalake package reads them, sorted by `id`."""
+    return sorted(cli.delta(table, version).to_pylist(), key=lambda row: (row["id"], repr(row)))
+
+
+def snapshot(cli, table):
+    """Every file of a table with its content."""
+    return {name: (cli.folder / table / name).read_bytes() for name in cli.files(table)}
+
+
+def actions(cli, table, version, kind):
+    """The actions of one kind in one log entry."""
+    entry = cli.json_lines(f"{table}/_delta_log/{version:020}.json")
+    return [action[kind] for action in entry if kind in action]
+
+
+def commit(cli, table, *entry):
+    """Writes the next log entry."""
+    version = len(list((cli.folder / table / "_delta_log").glob("*.json")))
+    cli.write(f"{table}/_delta_log/{version:020}.json", "\n".join(map(json.dumps, entry)))
+
+
+def set_metadata(cli, table, protocol, properties=None, column=None):
+    """Commits a protocol, with the table's properties and its first column's metadata."""
+    (metadata,) = actions(cli, table, 0, "metaData")
+    schema = json.loads(metadata["schemaString"])
+    schema["fields"][0]["metadata"] = column or {}
+    metadata |= {"schemaString": json.dumps(schema), "configuration": properties or {}}
+    commit(cli, table, {"protocol": protocol}, {"metaData": metadata})
