@@ -35,7 +35,7 @@ def test_we_and_the_deltalake_package_take_turns(cli):
     assert cli.delta("t").schema.types == [pa.int16()]
 
 
-@pytest.mark.parametrize("name", ["a b", "50%25", "a#b?c", "é[1]", "t/"])
+@pytest.mark.parametrize("name", ["a b", "50%", "a#b?c", "é[1]", "t/"])
 def test_any_folder_name_will_do(cli, name):
     for _ in range(2):
         cli.run("copy", cli.write("a.csv", "id\n1\n"), name, *CREATE, *REPLACE)
@@ -64,8 +64,8 @@ def test_a_new_column_or_field_needs_new_columns(cli):
         cli.run("copy", field, "t", *option)
     assert rows(cli, "t") == [
         {"id": 1, "s": [{"a": 1, "b": None}], "fee": None},
-        {"id": 2, "s": None, "fee": None},
         {"id": 2, "s": None, "fee": 5},
+        {"id": 2, "s": None, "fee": None},
         {"id": 3, "s": [{"a": 2, "b": "x"}], "fee": None},
         {"id": 3, "s": [{"a": 2, "b": None}], "fee": None},
     ]
@@ -252,6 +252,7 @@ def test_other_things_are_not_turned_into_a_table(cli):
     source = cli.write("data/a.csv", "id\n1\n")
     cli.run("copy", source, "data", *CREATE, code=1, says=["not a Delta table", "a.csv"])
     cli.run("copy", source, cli.write("file", "x"), *CREATE, code=1, says=["is a file"])
+    cli.run("copy", source, "50%25", *CREATE, code=1, says=["hexadecimal"])
     cli.run("copy", source, "-", *CREATE, code=2, says=["folder"])
     cli.run("copy", source, "t", *CREATE, "--dry-run")
     assert cli.files() == ["data/a.csv", "file"] and not (cli.folder / "t").exists()

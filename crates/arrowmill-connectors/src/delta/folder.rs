@@ -68,6 +68,13 @@ impl Folder {
     }
 
     pub(super) fn url(&self) -> Result<Url> {
+        // The deltalake crate decodes paths twice, and so would look in another folder.
+        let path = self.path.as_os_str().as_encoded_bytes();
+        if percent_encoding::percent_decode(path).count() != path.len() {
+            return Err(self
+                .error("a Delta table's path cannot hold `%` before two hexadecimal digits")
+                .with_help("Choose another folder."));
+        }
         Url::from_directory_path(&self.path).map_err(|()| self.unreadable("its path is no URL"))
     }
 
@@ -82,6 +89,7 @@ impl Folder {
 
     /// Refuses to start a table among other things: a vacuum would delete them.
     pub(super) fn check_vacant(&self) -> Result<()> {
+        self.url()?;
         if self.path.exists() && !self.path.is_dir() {
             return Err(self
                 .error("this is a file, and a Delta table is a folder")

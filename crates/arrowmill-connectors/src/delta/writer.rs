@@ -11,6 +11,9 @@ use deltalake::kernel::Add;
 use super::folder::Draft;
 use super::stats::{self, NanColumns};
 
+/// A `FileWriter` learns its size some megabytes late, so smaller files are measured by flushing.
+const SMALL_FILE_BYTES: u64 = 16 << 20;
+
 /// How the data files of one load are written.
 #[derive(Debug)]
 pub(super) struct Layout {
@@ -36,6 +39,8 @@ struct OpenFile {
     /// A second handle, for syncing.
     file: File,
     nans: NanColumns,
+    /// The bytes of the values since the last flush, if the file is to be small.
+    unflushed: u64,
 }
 
 impl DataWriter {
@@ -47,9 +52,28 @@ impl DataWriter {
         if batch.num_rows() == 0 {
             return Ok(());
         }
+        if self.layout.file_size >= SMALL_FILE_BYTES {
+            return self.add(batch, 0);
+        }
+        let sizes = batch.columns().iter().map(|column| column.to_data().get_slice_memory_size());
+        let row_bytes = sizes.sum::<Result<usize, _>>()?.div_ceil(batch.num_rows()).max(1);
+        let step = (self.layout.file_size as usize).div_ceil(row_bytes).max(1);
+        for start in (0..batch.num_rows()).step_by(step) {
+            let rows = step.min(batch.num_rows() - start);
+            self.add(&batch.slice(start, rows), (rows * row_bytes) as u64)?;
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, batch: &RecordBatch, value_bytes: u64) -> Result<()> {
         let mut open = self.open.take().map_or_else(|| self.create(), Ok)?;
         open.nans.look_at(batch);
         open.writer.write(batch)?;
+        open.unflushed += value_bytes;
+        if open.unflushed >= self.layout.file_size.max(1) {
+            open.writer.flush()?;
+            open.unflushed = 0;
+        }
         if open.writer.bytes() >= self.layout.file_size {
             return self.close(open);
         }
@@ -72,11 +96,11 @@ impl DataWriter {
         let Layout { schema, options, workers, memory, .. } = &self.layout;
         let writer =
             FileWriter::new(out, Arc::clone(schema), folder.name(), options, workers, *memory)?;
-        Ok(OpenFile { path, writer, file, nans: NanColumns::default() })
+        Ok(OpenFile { path, writer, file, nans: NanColumns::default(), unflushed: 0 })
     }
 
     fn close(&mut self, open: OpenFile) -> Result<()> {
-        let OpenFile { path, writer, file, nans } = open;
+        let OpenFile { path, writer, file, nans, .. } = open;
         let footer = writer.finish()?.parquet;
         let stored = file.sync_all().and_then(|()| file.metadata());
         let size = stored.map_err(|error| self.draft.folder().unwritable(error))?.len();
