@@ -1,6 +1,7 @@
 """Writing Delta tables: rows, types and statistics, as other readers see them."""
 
 import json
+import random
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
 
@@ -174,11 +175,12 @@ def test_statistics_are_exact_or_absent(cli):
 
 
 def test_files_roll_at_a_size_and_are_read_back_in_order(cli):
-    ids = list(range(600_000))
-    source = cli.write_parquet("a.parquet", pa.table({"id": ids}))
+    ids, noise = list(range(200_000)), random.Random(1)
+    given = pa.table({"id": ids, "noise": [noise.random() for _ in ids]})
+    source = cli.write_parquet("a.parquet", given)
     cli.run("copy", source, "t", *CREATE, "-o", "file_size=200KiB", "-o", "compression=none")
     stats = [json.loads(add["stats"]) for add in actions(cli, "t", 0, "add")]
-    assert len(stats) > 1
+    assert 4 <= len(stats) <= 9
     assert all(s["maxValues"]["id"] - s["minValues"]["id"] + 1 == s["numRecords"] for s in stats)
     assert cli.load("t")["id"].to_pylist() == ids
 
