@@ -1,1 +1,0 @@
-//! Programs that show the library at work.

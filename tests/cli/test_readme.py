@@ -1,0 +1,84 @@
+"""The README and the example job do what they say."""
+
+import re
+import shutil
+import subprocess
+from datetime import date
+from pathlib import Path
+
+import duckdb
+import pytest
+
+ROOT = Path(__file__).parents[2]
+README = (ROOT / "README.md").read_text()
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", README, re.DOTALL | re.MULTILINE)
+
+
+def links(page):
+    return [page.parent / target for target in re.findall(r"]\(([\w./-]+)[#)]", page.read_text())]
+
+
+@pytest.fixture
+def checkout(cli):
+    """The command, in a folder that has the examples and none of their outputs."""
+    ignore = shutil.ignore_patterns("out")
+    shutil.copytree(ROOT / "examples", cli.folder / "examples", ignore=ignore)
+    return cli
+
+
+def test_the_example_job_gives_the_same_tables_each_time(checkout):
+    for _ in range(2):
+        checkout.run("run", "examples/job.yaml", "--strict")
+        sales = checkout.delta("examples/out/sales").sort_by("order_id").to_pydict()
+        assert sales == {
+            "order_id": [1001, 1002, 1004, 1005, 1006, 1008],
+            "day": [date(2025, 3, day) for day in (3, 3, 4, 5, 6, 7)],
+            "country": ["NO", "PT", "NO", "PT", "PL", "NO"],
+            "amount": [27.0, 7.5, 35.0, 9.0, 14.5, 7.5],
+        }
+        summary = duckdb.read_parquet(str(checkout.folder / "examples/out/by_country.parquet"))
+        assert summary.fetchall() == [("NO", 69.5), ("PL", 14.5), ("PT", 16.5)]
+
+
+def test_the_readmes_commands_run_in_a_shell(checkout, database):
+    lines = "".join(blocks("sh")).splitlines()
+    commands = [line for line in lines if line.startswith("arrowmill ")]
+    commands += re.findall(r"`(arrowmill [^`]+)`", README)
+    script = "\n".join(['arrowmill() { "$ARROWMILL" "$@"; }', *commands])
+    shell = subprocess.run(
+        ["bash", "-exc", script],
+        cwd=checkout.folder,
+        env=checkout.environment({"ARROWMILL": str(checkout.binary), "PG_URL": database.url}),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    assert shell.returncode == 0, shell.stderr
+    assert '"flour, rye",16' in shell.stdout
+    orders = checkout.parquet("examples/out/orders.parquet").to_pylist()
+    assert len(orders) == 8
+    assert checkout.delta("examples/out/orders").sort_by("order_id").to_pylist() == orders
+    assert database.rows("SELECT * FROM orders ORDER BY 1") == [
+        tuple(order.values()) for order in orders
+    ]
+
+
+@pytest.mark.parametrize(
+    ("language", "file"), [("yaml", "job.yaml"), ("rust", "csv_to_parquet.rs")]
+)
+def test_the_readme_quotes_its_examples_exactly(language, file):
+    [quoted] = blocks(language)
+    assert quoted in (ROOT / "examples" / file).read_text()
+
+
+def test_the_readme_links_to_every_page_and_example():
+    assert {*PAGES[1:], *ROOT.glob("examples/*.rs")} <= set(links(PAGES[0]))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    assert [link for link in links(page) if not link.exists()] == []
