@@ -22,6 +22,10 @@ def links(page):
     return [page.parent / target for target in re.findall(r"]\(([\w./-]+)[#)]", page.read_text())]
 
 
+def sorted_rows(table):
+    return sorted(tuple(row.values()) for row in table.to_pylist())
+
+
 @pytest.fixture
 def checkout(cli):
     """The command, in a folder that has the examples and none of their outputs."""
@@ -33,13 +37,16 @@ def checkout(cli):
 def test_the_example_job_gives_the_same_tables_each_time(checkout):
     for _ in range(2):
         checkout.run("run", "examples/job.yaml", "--strict")
-        sales = checkout.delta("examples/out/sales").sort_by("order_id").to_pydict()
-        assert sales == {
-            "order_id": [1001, 1002, 1004, 1005, 1006, 1008],
-            "day": [date(2025, 3, day) for day in (3, 3, 4, 5, 6, 7)],
-            "country": ["NO", "PT", "NO", "PT", "PL", "NO"],
-            "amount": [27.0, 7.5, 35.0, 9.0, 14.5, 7.5],
-        }
+        sales = checkout.delta("examples/out/sales")
+        assert sales.column_names == ["order_id", "day", "country", "amount"]
+        assert sorted_rows(sales) == [
+            (1001, date(2025, 3, 3), "NO", 27.0),
+            (1002, date(2025, 3, 3), "PT", 7.5),
+            (1004, date(2025, 3, 4), "NO", 35.0),
+            (1005, date(2025, 3, 5), "PT", 9.0),
+            (1006, date(2025, 3, 6), "PL", 14.5),
+            (1008, date(2025, 3, 7), "NO", 7.5),
+        ]
         summary = duckdb.read_parquet(str(checkout.folder / "examples/out/by_country.parquet"))
         assert summary.fetchall() == [("NO", 69.5), ("PL", 14.5), ("PT", 16.5)]
 
@@ -59,12 +66,10 @@ def test_the_readmes_commands_run_in_a_shell(checkout, database):
     )
     assert shell.returncode == 0, shell.stderr
     assert '"flour, rye",16' in shell.stdout
-    orders = checkout.parquet("examples/out/orders.parquet").to_pylist()
+    orders = sorted_rows(checkout.parquet("examples/out/orders.parquet"))
     assert len(orders) == 8
-    assert checkout.delta("examples/out/orders").sort_by("order_id").to_pylist() == orders
-    assert database.rows("SELECT * FROM orders ORDER BY 1") == [
-        tuple(order.values()) for order in orders
-    ]
+    assert sorted_rows(checkout.delta("examples/out/orders")) == orders
+    assert database.rows("SELECT * FROM orders ORDER BY 1") == orders
 
 
 @pytest.mark.parametrize(
