@@ -82,7 +82,7 @@ fn reading(format: Format, options: &WriteOptions) -> ReadOptions {
     let mut reading = ReadOptions::default().format(format);
     reading.delimited.delimiter = options.delimiter.clone();
     // People also say `header=false` to mean that the header is there already.
-    reading.delimited.header = options.header.filter(|has_header| *has_header);
+    reading.delimited.header = options.header.filter(|has_header| *has_header).map(Into::into);
     reading
 }
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 
 use super::irregular::{readable, unreadable};
-use super::layout::{Dialect, Layout, distinct_names};
+use super::layout::{Dialect, Layout};
 use super::options::Given;
 use super::plain::{Flaw, Record, Tokenizer, line_end_len};
+use crate::header::distinct_names;
 use crate::text::{Cutter, LineEnds, TextInput};
 use crate::values::{Coverage, Evidence, Rules, Typing};
 use crate::{Compression, Place, Result};

@@ -4,7 +4,8 @@ use derive_setters::Setters;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Result};
+use crate::header::Request;
+use crate::{Error, Header, Result};
 
 /// How to read delimited text. Whatever is not set is detected for each file.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema, Setters)]
@@ -13,21 +14,78 @@ use crate::{Error, Result};
 #[setters(generate_delegates(ty = "crate::ReadOptions", field = "delimited"))]
 #[non_exhaustive]
 pub struct DelimitedOptions {
-    /// The character between the fields of a CSV file; `\t` or `tab` for a tab. By default it is
-    /// whichever of `,`, `;`, tab and `|` splits the first rows evenly.
+    /// What stands between the fields of a CSV file: any text, `tab`, `whitespace` for any run of
+    /// spaces and tabs, or `aligned` for a run of two or more. By default it is whichever splits
+    /// the first rows most evenly.
     #[setters(into)]
     pub(crate) delimiter: Option<String>,
-    /// The character that encloses a CSV field and is doubled inside it, or `none`. By default `"`.
+    /// The character that encloses a CSV field, or `none`. By default `"`, unless the file shows
+    /// that it uses `'` or none.
     #[setters(into)]
     pub(crate) quote: Option<String>,
-    /// Whether the first row of a CSV file names the columns. By default it does, unless it looks
-    /// like the rows below it. Without a header, the names are `column_1`, `column_2` and so on.
-    pub(crate) header: Option<bool>,
-    /// How many lines to pass over at the start of each CSV file, before the header.
+    /// The character that makes the quote, delimiter or line end after it plain text in a CSV file,
+    /// or `none`. By default quotes are doubled, unless the file shows that it uses `\`.
+    #[setters(into)]
+    pub(crate) escape: Option<String>,
+    /// What ends a row: any text, in which `\n`, `\r`, `\t` and `\xNN` stand for those characters.
+    /// By default LF, CRLF or CR.
+    #[setters(into)]
+    pub(crate) row_separator: Option<String>,
+    /// Lines that start with this text are passed over, wherever they are.
+    #[setters(into)]
+    pub(crate) comment: Option<String>,
+    /// Whether spaces around a CSV field are dropped, outside its quotes. By default they are if
+    /// the header and the first rows have them at every delimiter.
+    pub(crate) trim: Option<bool>,
+    /// Whether a CSV field such as `="007"` is read as `007`. By default it is if the first rows
+    /// have such fields.
+    pub(crate) unwrap_formulas: Option<bool>,
+    /// Whether a row names the columns, or its line, or the lines of several rows whose names are
+    /// joined. By default the table's first row does, unless it looks like the rows below it.
+    /// Without a header, the names are `column_1`, `column_2` and so on.
+    #[setters(into)]
+    pub(crate) header: Option<Header>,
+    /// How many lines to pass over at the start of each file. By default titles and export details
+    /// are detected, and skipped with a warning.
     pub(crate) skip: Option<u64>,
+    /// Whether a row of units follows the header and is passed over. By default it is detected,
+    /// and skipped with a warning.
+    pub(crate) units: Option<bool>,
+    /// How many lines to leave out at the end of each file, up to its last text. By default none
+    /// are, and totals, notes or a second table draw a warning.
+    pub(crate) footer: Option<u64>,
+    /// Whether a row whose cells are all empty is skipped, or is a row of NULLs. By default it is
+    /// skipped; in a CSV file, with a warning.
+    pub(crate) skip_empty_rows: Option<bool>,
+    /// The names of the columns, in order. They replace those of a header.
+    #[setters(skip)]
+    pub(crate) names: Option<Vec<String>>,
+    /// Makes column names snake_case: `Unit Price (€)` becomes `unit_price`.
+    pub(crate) sanitize: Option<bool>,
+    /// Keeps fields that the header has no name for, in columns that are named after their
+    /// position. By default a row with such a field is a bad row.
+    pub(crate) keep_extra: Option<bool>,
+    /// What starts the names of those columns, by default `column_`. It implies `keep_extra`.
+    #[setters(into)]
+    pub(crate) extra_prefix: Option<String>,
+    /// The most columns that a table may have. By default 20000.
+    pub(crate) max_columns: Option<usize>,
+}
+
+impl crate::ReadOptions {
+    /// Sets the names of the columns, in order. They replace those of a header.
+    pub fn names(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.delimited.names = Some(names.into_iter().map(Into::into).collect());
+        self
+    }
 }
 
 impl DelimitedOptions {
+    /// The bytes of `row_separator`.
+    pub(crate) fn row_end(&self) -> Result<Option<Vec<u8>>> {
+        self.row_separator.as_deref().map(|text| unescaped("row_separator", text)).transpose()
+    }
+
     pub(super) fn check(&self) -> Result<Given> {
         let delimiter = match self.delimiter.as_deref() {
             None => None,
@@ -44,7 +102,8 @@ impl DelimitedOptions {
                 .with_help("Change one of them, or set `quote=none`.")
                 .under("delimiter"));
         }
-        Ok(Given { delimiter, quote, header: self.header, skip: self.skip.unwrap_or(0) })
+        let request = Request::new(self)?;
+        Ok(Given { delimiter, quote, header: request.has_header(), skip: request.lines_above() })
     }
 }
 
@@ -63,5 +122,29 @@ fn character(option: &str, text: &str) -> Result<u8> {
         _ => Err(Error::invalid(format!("{text:?} cannot be the {option}"))
             .with_help("Give one ASCII character that is not a line end.")
             .under(option)),
+    }
+}
+
+/// The bytes of an option in which `\n`, `\r`, `\t`, `\0` and `\xNN` stand for characters.
+fn unescaped(option: &str, text: &str) -> Result<Vec<u8>> {
+    let (mut bytes, mut rest) = (Vec::new(), text.as_bytes());
+    while let Some(&first) = rest.first() {
+        let code = rest.get(2..4).and_then(|hex| str::from_utf8(hex).ok());
+        let code = code.and_then(|hex| u8::from_str_radix(hex, 16).ok()).filter(u8::is_ascii);
+        let (byte, len) = match (rest, code) {
+            ([b'\\', b'n', ..], _) => (b'\n', 2),
+            ([b'\\', b'r', ..], _) => (b'\r', 2),
+            ([b'\\', b't', ..], _) => (b'\t', 2),
+            ([b'\\', b'0', ..], _) => (0, 2),
+            ([b'\\', b'\\', ..], _) => (b'\\', 2),
+            ([b'\\', b'x', ..], Some(code)) => (code, 4),
+            _ => (first, 1),
+        };
+        bytes.push(byte);
+        rest = &rest[len..];
+    }
+    match bytes.is_empty() {
+        true => Err(Error::invalid(format!("`{option}` cannot be empty")).under(option)),
+        false => Ok(bytes),
     }
 }

@@ -147,7 +147,7 @@ fn describe(
     let mut notices = Vec::new();
     let mut headless = (files.shapes.iter().zip(inputs))
         .filter(|(shape, _)| shape.as_ref().is_some_and(|shape| !shape.layout.has_header));
-    if let (None, Some((_, first))) = (options.delimited.header, headless.next()) {
+    if let (None, Some((_, first))) = (&options.delimited.header, headless.next()) {
         let mut notice = Notice::new(
             "the first row looks like data, so the columns are named column_1 and so on. Set \
              `header` to `true` or `false` to settle it.",

@@ -7,9 +7,10 @@ use proptest::test_runner::RngSeed;
 
 use super::blocks::Scanner;
 use super::boundary::RowEnds;
-use super::layout::{Dialect, Layout, distinct_names};
+use super::layout::{Dialect, Layout};
 use super::plain::{Flaw, Record, Tokenizer};
 use super::{irregular, open, regular};
+use crate::header::distinct_names;
 use crate::text::{Boundary, Cut, Piece};
 use crate::values::sql_type_name;
 use crate::{

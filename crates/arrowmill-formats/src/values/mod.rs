@@ -51,6 +51,12 @@ impl<'a> Cell<'a> for &'a str {
     }
 }
 
+/// Whether `value` is spelled as a date or a time of day.
+pub(crate) fn is_moment(value: &str, rules: &Rules) -> bool {
+    temporal::Moment::parse(value, rules.date_format()).is_some()
+        || temporal::time_of_day(value).is_some()
+}
+
 /// A value without the spaces that pad it. Only text keeps them.
 fn unpadded(text: &str) -> &str {
     text.trim_matches(' ')
