@@ -1,29 +1,73 @@
-//! Which groups of options belong to which formats.
-
-use serde::Serialize;
+//! Which option applies to which format.
 
 use crate::{Error, Format, ReadOptions, Result};
 
+type Formats = &'static [&'static str];
+
+const EVERY: Formats =
+    &["csv", "json", "jsonl", "xml", "xlsx", "fixed", "lines", "parquet", "arrow"];
+const TEXT: Formats = &["csv", "json", "jsonl", "xml", "fixed", "lines"];
+/// Formats whose values are text that has to be typed.
+const SPELLED: Formats = &["csv", "json", "jsonl", "xml", "xlsx", "fixed", "lines"];
+/// Formats whose columns are named by a row above the data.
+const HEADED: Formats = &["csv", "xlsx", "fixed"];
+const NESTED: Formats = &["json", "jsonl", "xml"];
+
+/// Every key of [`ReadOptions`], with the formats that heed it. A test holds it to the options.
+const TABLE: &[(&str, Formats)] = &[
+    ("format", EVERY),
+    ("compression", EVERY),
+    ("types", EVERY),
+    ("raw", SPELLED),
+    // Values
+    ("date_format", SPELLED),
+    ("decimal", SPELLED),
+    ("nulls", SPELLED),
+    // Text
+    ("max_record_size", TEXT),
+    // Headers
+    ("header", HEADED),
+    ("skip", HEADED),
+    // Delimited text
+    ("delimiter", &["csv"]),
+    ("quote", &["csv"]),
+    // JSON and XML
+    ("max_depth", NESTED),
+    ("max_keys", NESTED),
+    // Workbooks
+];
+
 /// Refuses an option that belongs to other formats than `format`, since it would do nothing.
 pub(super) fn check(format: Format, options: &ReadOptions) -> Result<()> {
-    let groups = [
-        (first_given(&options.delimited), Format::Csv),
-        (first_given(&options.json), Format::Jsonl),
-    ];
-    for (key, owner) in groups {
-        if let Some(key) = key.filter(|_| !super::choice::are_kin(owner, format)) {
-            return Err(Error::invalid(format!("`{key}` does not apply to {format}"))
-                .with_help(format!("Remove it, or set `format={owner}` if that is what this is."))
-                .under(key));
-        }
-    }
-    Ok(())
+    let [given, defaults] =
+        [options, &ReadOptions::default()].map(|it| serde_json::to_value(it).unwrap_or_default());
+    let mut set = TABLE.iter().filter(|(key, _)| given[key] != defaults[key]);
+    set.try_for_each(|(key, owners)| require(format, key, owners).map_err(|it| it.under(*key)))
 }
 
-/// Goes by the serialised keys, so that an option which is added to a group is covered.
-fn first_given<Group: Serialize + Default>(group: &Group) -> Option<String> {
-    let given = serde_json::to_value(group).ok()?;
-    let defaults = serde_json::to_value(Group::default()).ok()?;
-    let (key, _) = given.as_object()?.iter().find(|(key, value)| defaults[key] != **value)?;
-    Some(key.clone())
+fn require(format: Format, what: &str, owners: Formats) -> Result<()> {
+    if owners.contains(&format.to_string().as_str()) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!("`{what}` does not apply to {format}")).with_help(format!(
+        "Remove it, or set `format` if that is wrong. It applies to: {}.",
+        owners.join(", ")
+    )))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn the_table_has_every_option_and_no_other() {
+        let schema = schemars::schema_for!(ReadOptions);
+        let options = schema.as_value()["properties"].as_object().unwrap();
+        let options: BTreeSet<_> = options.keys().map(String::as_str).collect();
+        let listed: BTreeSet<_> = TABLE.iter().map(|(key, _)| *key).collect();
+        assert_eq!(listed, options);
+        assert_eq!(listed.len(), TABLE.len(), "a key is listed twice");
+    }
 }

@@ -61,7 +61,6 @@ pub(crate) fn open<F: TypedFile>(
     options: &ReadOptions,
     survey: &Survey,
 ) -> Result<Box<dyn Reader>> {
-    refuse_text_options(options)?;
     let rules = Rules::new(&options.values)?;
     let keep = inputs.len() <= KEPT_COPIES;
     let (mut files, mut pending) = (Vec::new(), Ordered::new(&survey.workers));
@@ -92,20 +91,6 @@ pub(crate) fn open<F: TypedFile>(
     let detected = files.first().map(|(stored, _)| stored.text().detected()).unwrap_or_default();
     let findings = Findings { notices, rows, bytes, detected, ..Findings::default() };
     Ok(Box::new(TypedReader { files, schema, findings, survey: survey.clone() }))
-}
-
-/// Goes by the serialised keys, so that an option of any other format is refused too.
-fn refuse_text_options(options: &ReadOptions) -> Result<()> {
-    let [given, defaults] =
-        [options, &ReadOptions::default()].map(|it| serde_json::to_value(it).unwrap_or_default());
-    let stranger = given.as_object().into_iter().flatten().find(|(key, value)| {
-        !matches!(key.as_str(), "format" | "compression" | "types") && **value != defaults[key]
-    });
-    stranger.map_or(Ok(()), |(key, _)| {
-        Err(Error::invalid(format!("`{key}` does not apply to Parquet or Arrow files"))
-            .with_help("Remove it.")
-            .under(key))
-    })
 }
 
 impl<F: TypedFile> Reader for TypedReader<F> {
