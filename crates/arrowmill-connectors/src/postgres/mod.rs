@@ -1,8 +1,8 @@
 //! PostgreSQL, through `tokio-postgres`.
 //!
-//! A load is one transaction. [`plan`] decides what it will do from the [`catalog`], [`encode`]
-//! turns columns into binary `COPY` rows, and [`copier`] sends them: straight into the table, or
-//! into a [`stage`] that one statement merges at the end.
+//! A load is one transaction. `plan` decides what it will do from the `catalog`, `encode`
+//! turns columns into binary `COPY` rows, and `copier` sends them: straight into the table, or
+//! into a `stage` that one statement merges at the end.
 
 mod catalog;
 mod connect;
