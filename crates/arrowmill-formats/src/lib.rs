@@ -8,6 +8,7 @@ pub mod cast;
 mod chunk;
 mod dataset;
 mod delimited;
+mod document;
 mod error;
 mod format;
 mod header;
@@ -23,6 +24,7 @@ mod text;
 mod typed;
 mod units;
 pub mod values;
+mod vector;
 mod workers;
 mod write;
 

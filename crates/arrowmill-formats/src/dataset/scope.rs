@@ -32,6 +32,7 @@ const TABLE: &[(&str, Formats)] = &[
     ("delimiter", &["csv"]),
     ("quote", &["csv"]),
     // JSON and XML
+    ("path", NESTED),
     ("max_depth", NESTED),
     ("max_keys", NESTED),
     // Workbooks

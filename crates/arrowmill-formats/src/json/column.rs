@@ -50,6 +50,8 @@ pub(super) struct Strings {
 /// What a value needs besides its column.
 pub(super) struct Context<'s> {
     pub(super) nulls: &'s [String],
+    /// Whether a blank string makes a guessed column text. If not, it is NULL there.
+    pub(super) blank_is_text: bool,
     pub(super) faults: Faults,
 }
 
@@ -122,7 +124,11 @@ impl<'p> Column<'p> {
             }
             (Data::Scalars(scalars), b'"') if scalars.takes(Token::String) => {
                 let string = cursor.string()?;
-                if is_blank(string.spelling) && self.node.is_provisional && !scalars.is_text() {
+                if is_blank(string.spelling)
+                    && context.blank_is_text
+                    && self.node.is_provisional
+                    && !scalars.is_text()
+                {
                     return self.refuse(cursor, start, context);
                 }
                 scalars.push(Token::String, start..cursor.at(), string.has_escapes);

@@ -5,7 +5,7 @@ use super::string::{self, Quoted};
 
 /// Why a text is not JSON. The cursor stands where it goes wrong.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Flaw {
+pub(crate) enum Flaw {
     NoValue,
     NoKey,
     NoColon,
@@ -21,7 +21,7 @@ pub(super) enum Flaw {
 }
 
 /// The result of a step of the cursor.
-pub(super) type Step<T = ()> = Result<T, Flaw>;
+pub(crate) type Step<T = ()> = Result<T, Flaw>;
 
 /// An object or an array, by the byte that closes it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub(super) enum Nest {
 
 /// A place in a text of JSON.
 #[derive(Debug, Clone)]
-pub(super) struct Cursor<'a> {
+pub(crate) struct Cursor<'a> {
     text: &'a str,
     at: usize,
     /// How many more levels may be entered.
@@ -232,6 +232,17 @@ impl<'a> Cursor<'a> {
                 Some(Nest::Array) => {}
             }
         }
+    }
+
+    /// Passes over the next value if it is whole, sound and no more than `max_depth` levels deep.
+    pub(super) fn try_skip(&mut self, max_depth: usize) -> bool {
+        let (start, levels_left) = (self.at, std::mem::replace(&mut self.levels_left, max_depth));
+        let is_sound = self.skip().is_ok();
+        self.levels_left = levels_left;
+        if !is_sound {
+            self.at = start;
+        }
+        is_sound
     }
 
     /// Whether the rest of the text is one value.

@@ -8,52 +8,48 @@ use arrow::array::{
 };
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::filter_record_batch;
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::datatypes::DataType;
 use indexmap::IndexMap;
 
-use super::Settings;
 use super::column::{Column, Context, Data, Offsets, Strings};
 use super::cursor::{Cursor, Step};
 use super::faults::Faults;
-use super::framing::Framing;
-use super::plan::Node;
-use super::records::{Record, Records, Visitor};
-use crate::text::Piece;
+use super::records::{Record, RecordText, Visitor};
+use super::table::Table;
 use crate::{BadRow, Decoded, Error, Lines, Notice, Result};
 
 /// Decodes the pieces of one input.
 #[derive(Debug)]
-pub(super) struct Decoder {
-    pub(super) settings: Arc<Settings>,
-    pub(super) root: Arc<Node>,
-    pub(super) framing: Framing,
-    /// Whether the survey saw every record.
-    pub(super) is_surveyed: bool,
-    /// All columns.
-    pub(super) schema: SchemaRef,
-    /// The ones to decode, ascending.
+pub(crate) struct Decoder {
+    pub(super) table: Arc<Table>,
+    /// The columns to decode, ascending.
     pub(super) columns: Vec<usize>,
-    /// The usual size of a piece. A longer one is one long record, unlike those of the survey.
-    pub(super) piece_bytes: usize,
 }
 
 impl Decoder {
-    pub(super) fn decode(&self, piece: &Piece) -> Result<Decoded> {
-        let records = Records::new(piece, self.framing, self.settings.limits.depth)?;
+    pub(crate) fn decode(&self, records: &impl RecordText) -> Result<Decoded> {
+        let Table { settings, key, .. } = &*self.table;
+        // A piece that is longer than usual is one long record, unlike those of the survey.
+        let bytes = records.text().len().min(self.table.piece_bytes);
         let mut rows = Rows {
-            root: self.root_column(piece.text.len().min(self.piece_bytes)),
-            context: Context { nulls: &self.settings.nulls, faults: Faults::new(self.is_surveyed) },
+            root: self.root_column(bytes),
+            key: key.as_ref().map(|key| Column::new(key, bytes)),
+            context: Context {
+                nulls: &settings.nulls,
+                blank_is_text: settings.blank_is_text,
+                faults: Faults::new(self.table.is_surveyed()),
+            },
             start: 0,
             kept: Vec::new(),
             bad_rows: Vec::new(),
         };
-        records.visit(&mut rows)?;
-        let Rows { root, context: Context { mut faults, .. }, mut kept, mut bad_rows, .. } = rows;
-        let mut batch = self.batch(root, &records, &mut faults)?;
+        let found = records.visit(&mut rows)?;
+        let Rows { root, key, context, mut kept, mut bad_rows, .. } = rows;
+        let mut faults = context.faults;
+        let mut batch = self.batch(key, root, records.text(), &mut faults)?;
 
         let row_of = |at: usize| kept.partition_point(|record| record.bytes.end <= at);
-        let place_of =
-            |at| records.place(kept.get(row_of(at)).map_or(piece.first_line, |it| it.line));
+        let place_of = |at| records.place(kept.get(row_of(at)).map(|it| it.line));
         if let Some((at, error)) = faults.contradiction {
             return Err(error.at(place_of(at)));
         }
@@ -76,41 +72,52 @@ impl Decoder {
             kept.retain(|_| verdicts.next() == Some(&true));
             batch = filter_record_batch(&batch, &BooleanArray::from(is_good))?;
         }
-        let (file, notices) = (Some(Arc::clone(&piece.file)), notices.into_values().collect());
-        Ok(Decoded { file, lines: lines(&kept), bad_rows, notices, ..Decoded::new(batch) })
+        let raw = (settings.keeps_raw)
+            .then(|| StringArray::from_iter_values(kept.iter().map(|it| records.raw(it))));
+        Ok(Decoded {
+            file: records.place(None).file,
+            lines: lines(&kept),
+            bad_rows,
+            notices: found.into_iter().chain(notices.into_values()).collect(),
+            raw,
+            ..Decoded::new(batch)
+        })
     }
 
     /// A column that is not asked for is still decoded if it has a declared type, so that which
     /// rows are bad does not depend on the query.
     fn root_column(&self, bytes: usize) -> Column<'_> {
-        let is_selected = |index| self.columns.binary_search(&index).is_ok();
-        match self.root.columns() {
-            Some(keys) => Column::with_members(&self.root, bytes, |index| {
+        let (root, first) = (&self.table.root, usize::from(self.table.key.is_some()));
+        let is_selected = |index| self.columns.binary_search(&(first + index)).is_ok();
+        match root.columns() {
+            Some(keys) => Column::with_members(root, bytes, |index| {
                 is_selected(index) || keys.members[index].node.has_declared
             }),
-            None => Column::new(&self.root, bytes),
+            None => Column::new(root, bytes),
         }
     }
 
     fn batch(
         &self,
+        key: Option<Column<'_>>,
         root: Column<'_>,
-        records: &Records<'_>,
+        text: &str,
         faults: &mut Faults,
     ) -> Result<RecordBatch> {
         let rows = root.len();
         let columns = match root.data {
-            Data::Struct(members) if self.root.columns().is_some() => members.columns,
+            Data::Struct(members) if self.table.root.columns().is_some() => members.columns,
             _ => vec![root],
         };
         let mut arrays = Vec::with_capacity(self.columns.len());
-        for (index, (column, field)) in columns.into_iter().zip(self.schema.fields()).enumerate() {
+        let fields = self.table.schema.fields();
+        for (index, (column, field)) in key.into_iter().chain(columns).zip(fields).enumerate() {
             if !matches!(column.data, Data::Skipped) {
-                let array = finish(column, rows, field.data_type(), records.text(), faults)?;
+                let array = finish(column, rows, field.data_type(), text, faults)?;
                 arrays.extend(self.columns.binary_search(&index).is_ok().then_some(array));
             }
         }
-        let schema = Arc::new(self.schema.project(&self.columns)?);
+        let schema = Arc::new(self.table.schema.project(&self.columns)?);
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         Ok(RecordBatch::try_new_with_options(schema, arrays, &options)?)
     }
@@ -119,6 +126,7 @@ impl Decoder {
 /// The records of a piece, as they are read.
 struct Rows<'a> {
     root: Column<'a>,
+    key: Option<Column<'a>>,
     context: Context<'a>,
     /// Where the record that is being read starts.
     start: usize,
@@ -127,6 +135,15 @@ struct Rows<'a> {
 }
 
 impl Visitor for Rows<'_> {
+    fn key(&mut self, cursor: &mut Cursor<'_>) -> Step {
+        let Some(column) = &mut self.key else {
+            self.context.faults.unexpected_record_key(cursor.at());
+            return Ok(());
+        };
+        column.pad(self.kept.len());
+        column.read(cursor, &mut self.context)
+    }
+
     fn read(&mut self, cursor: &mut Cursor<'_>) -> Step {
         self.start = cursor.at();
         // Among objects, a `null` is no row of NULLs but a record of another kind.

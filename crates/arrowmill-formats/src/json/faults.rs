@@ -93,6 +93,15 @@ impl Faults {
         self.add(at, error.at(column(&path)));
     }
 
+    /// A record is the member of an object, and there is no column for its key.
+    #[cold]
+    pub(super) fn unexpected_record_key(&mut self, at: usize) {
+        let kind = if self.is_surveyed { ErrorKind::Failed } else { ErrorKind::Contradicted };
+        let error = Error::new(kind, "the record stands under a key, and earlier ones did not")
+            .with_help("Set a `path` that matches only arrays, or only the members of objects.");
+        self.add(at, error);
+    }
+
     /// The key of `node` stands again, and its earlier value is dropped.
     #[cold]
     pub(super) fn repeated_key(&mut self, node: &Node, at: usize) {

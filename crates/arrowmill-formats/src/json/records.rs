@@ -5,24 +5,34 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::cursor::{Cursor, Flaw, Step};
+use super::finder::Run;
+use super::flaws::{self, Flawed};
 use super::framing::Framing;
+use super::walker::Walker;
+use crate::document::{Part, Path};
 use crate::text::{LineEnds, Piece};
-use crate::{BadRow, Error, Place, Result, quoted};
+use crate::{BadRow, Error, Notice, Place, Result};
 
-/// Stands in for each byte that is not UTF-8. JSON allows it nowhere, so its record is refused.
-const UNREADABLE: char = '\0';
-
-/// Where a record stands in its piece.
+/// Where a record stands in its text.
 #[derive(Debug, Clone)]
-pub(super) struct Record {
-    pub(super) bytes: Range<usize>,
-    pub(super) line: u64,
+pub(crate) struct Record {
+    pub(crate) bytes: Range<usize>,
+    pub(crate) line: u64,
 }
 
 /// What is done with each record.
-pub(super) trait Visitor {
-    /// Reads the one value at the cursor. Either `keep` or `discard` follows.
+pub(crate) trait Visitor {
+    /// Reads the key at the cursor, under which the next record stands.
+    fn key(&mut self, cursor: &mut Cursor<'_>) -> Step;
+
+    /// Reads the one value at the cursor. `keep` follows, or else the piece fails.
     fn read(&mut self, cursor: &mut Cursor<'_>) -> Step;
+
+    /// The same for a line, which may be bad. Either `keep` or `discard` follows.
+    #[inline]
+    fn read_line(&mut self, cursor: &mut Cursor<'_>) -> Step {
+        self.read(cursor)
+    }
 
     /// The record is JSON.
     fn keep(&mut self, record: Record);
@@ -31,192 +41,179 @@ pub(super) trait Visitor {
     fn discard(&mut self, bad_row: impl FnOnce() -> BadRow);
 }
 
-/// The records of one piece.
+/// Some records of one file, spelled as JSON.
+pub(crate) trait RecordText {
+    /// The text in which they stand. It is under 2 GiB, as Arrow's offsets are 32 bits wide.
+    fn text(&self) -> &str;
+
+    /// Shows each record to `visitor`, and gives what there is to say about them.
+    fn visit(&self, visitor: &mut impl Visitor) -> Result<Vec<Notice>>;
+
+    /// The file, or a line of it.
+    fn place(&self, line: Option<u64>) -> Place;
+
+    /// `record` as it stands in the file.
+    fn raw(&self, record: &Record) -> Cow<'_, str>;
+
+    /// `record` as a bad row.
+    fn bad_row(&self, record: &Record, error: Error) -> BadRow {
+        BadRow::new(error.at(self.place(Some(record.line))), Some(self.raw(record).into_owned()))
+    }
+}
+
+/// The records of one part of a JSON file.
 #[derive(Debug)]
 pub(super) struct Records<'a> {
     piece: &'a Piece,
+    runs: &'a [Run],
     text: Cow<'a, str>,
-    framing: Framing,
+    path: Option<&'a Path>,
     max_depth: usize,
 }
 
+impl RecordText for Records<'_> {
+    fn text(&self) -> &str {
+        &self.text
+    }
+
+    fn visit(&self, visitor: &mut impl Visitor) -> Result<Vec<Notice>> {
+        let unmatched = self
+            .walk(visitor)?
+            .and_then(|mut walker| walker.take_unmatched(|at| self.place(Some(self.line_at(at)))));
+        Ok(unmatched.into_iter().collect())
+    }
+
+    fn place(&self, line: Option<u64>) -> Place {
+        Place { line, ..Place::file(Arc::clone(&self.piece.file)) }
+    }
+
+    /// A byte that is not UTF-8 reads as `\xE9`.
+    fn raw(&self, record: &Record) -> Cow<'_, str> {
+        let raw = self.piece.text.get(record.bytes.clone()).unwrap_or_default();
+        flaws::readable(raw, |byte, out| out.push_str(&format!("\\x{byte:02X}")))
+    }
+}
+
 impl<'a> Records<'a> {
-    pub(super) fn new(piece: &'a Piece, framing: Framing, max_depth: usize) -> Result<Self> {
-        // Arrow's offsets are 32 bits wide.
+    pub(super) fn new(
+        part: &'a Part<Run>,
+        path: Option<&'a Path>,
+        max_depth: usize,
+    ) -> Result<Self> {
+        let piece = &part.piece;
         if i32::try_from(piece.text.len()).is_err() {
             return Err(Error::failed("a JSON record cannot be longer than 2GiB")
                 .at(Place::file(Arc::clone(&piece.file)).line(piece.first_line)));
         }
-        let text = match simdutf8::basic::from_utf8(&piece.text) {
-            Ok(text) => Cow::Borrowed(text),
-            Err(_) => Cow::Owned(readable(&piece.text, |_, out| out.push(UNREADABLE))),
-        };
-        Ok(Self { piece, text, framing, max_depth })
+        let text = flaws::parsable(&piece.text);
+        Ok(Self { piece, runs: &part.records, text, path, max_depth })
     }
 
     /// Shows each record to `visitor`. Only lines can be picked up again after a flaw; elsewhere
-    /// it is an error.
-    pub(super) fn visit(&self, visitor: &mut impl Visitor) -> Result<()> {
-        match self.framing {
-            Framing::Lines => {
-                self.visit_lines(visitor);
-                Ok(())
-            }
-            Framing::Array | Framing::Values => {
-                self.visit_document(visitor).map_err(|(flaw, at)| {
-                    let before = self.piece.text.get(..at).unwrap_or_default();
-                    let line = self.piece.first_line + LineEnds::count(before);
-                    self.explain(flaw, at..self.text.len()).at(self.place(line))
-                })
-            }
+    /// it is an error. Gives the walker that looked for `path` in each line, if one did.
+    pub(super) fn walk(&self, visitor: &mut impl Visitor) -> Result<Option<Walker>> {
+        if let [Run::Lines] = self.runs {
+            let mut walker = self.path.map(|path| Walker::new(Some(path.clone()), self.max_depth));
+            self.visit_lines(walker.as_mut(), visitor)?;
+            return Ok(walker);
         }
-    }
-
-    /// The whole piece.
-    pub(super) fn text(&self) -> &str {
-        &self.text
+        self.visit_runs(self.runs, (0, self.piece.first_line), visitor)?;
+        Ok(None)
     }
 
     fn cursor(&self, at: usize) -> Cursor<'_> {
         Cursor::new(&self.text, at, self.max_depth)
     }
 
-    /// A line of the piece's file.
-    pub(super) fn place(&self, line: u64) -> Place {
-        Place::file(Arc::clone(&self.piece.file)).line(line)
+    fn line_at(&self, at: usize) -> u64 {
+        self.piece.first_line + LineEnds::count(self.piece.text.get(..at).unwrap_or_default())
     }
 
-    /// `record` as a bad row. In its raw text, a byte that is not UTF-8 reads as `\xE9`.
-    pub(super) fn bad_row(&self, record: &Record, error: Error) -> BadRow {
-        let raw = self.piece.text.get(record.bytes.clone()).unwrap_or_default();
-        let raw = readable(raw, |byte, out| out.push_str(&format!("\\x{byte:02X}")));
-        BadRow::new(error.at(self.place(record.line)), Some(raw))
-    }
-
-    fn visit_lines(&self, visitor: &mut impl Visitor) {
+    fn visit_lines(
+        &self,
+        mut walker: Option<&mut Walker>,
+        visitor: &mut impl Visitor,
+    ) -> Result<()> {
         let bytes = self.text.as_bytes();
         let (mut start, mut line) = (0, self.piece.first_line);
+        let mut runs = Vec::new();
         for end in memchr::memchr2_iter(b'\n', b'\r', bytes).chain([bytes.len()]) {
             if end < start {
                 continue;
             }
-            let mut cursor = Cursor::new(&self.text[..end], start, self.max_depth);
-            if !cursor.is_at_end() {
+            let text = &self.text[..end];
+            let mut cursor = Cursor::new(text, start, self.max_depth);
+            if let Some(walker) = &mut walker
+                && cursor.clone().holds_one_value()
+            {
+                runs.clear();
+                (walker.walk(text, start, true, &mut runs))
+                    .map_err(|(flaw, at)| self.error(flaw, at..end, Framing::Lines))?;
+                self.visit_runs(&runs, (start, line), visitor)?;
+            } else if !cursor.is_at_end() {
                 let record = Record { bytes: start..end, line };
-                match visitor.read(&mut cursor) {
+                match visitor.read_line(&mut cursor) {
                     Ok(()) if cursor.is_at_end() => visitor.keep(record),
                     result => visitor.discard(|| {
                         let flaw = result.err().unwrap_or(Flaw::TextAfterValue);
-                        self.bad_row(&record, self.explain(flaw, cursor.at()..end))
+                        self.bad_row(&record, self.explain(flaw, cursor.at()..end, Framing::Lines))
                     }),
                 }
             }
             start = end + if bytes[end..].starts_with(b"\r\n") { 2 } else { 1 };
             line += 1;
         }
+        Ok(())
     }
 
-    fn visit_document(&self, visitor: &mut impl Visitor) -> Result<(), (Flaw, usize)> {
-        let mut cursor = self.cursor(0);
-        let (mut counted, mut line) = (0, self.piece.first_line);
-        let mut read = |cursor: &mut Cursor<'_>| {
-            cursor.peek();
-            let start = cursor.at();
-            line += LineEnds::count(&self.piece.text[counted..start]);
-            counted = start;
-            visitor.read(cursor)?;
-            visitor.keep(Record { bytes: start..cursor.at(), line });
-            Ok(())
-        };
-        let walk = || {
-            if self.framing == Framing::Array {
-                return self.walk_array(&mut cursor, read);
-            }
-            while !cursor.is_at_end() {
-                read(&mut cursor)?;
-            }
-            Ok(())
-        };
-        walk().map_err(|flaw| (flaw, cursor.at()))
-    }
-
-    /// A piece of an array starts at the bracket or at a comma, and ends after an element.
-    fn walk_array(
+    /// The position `counted`, which comes before all `runs`, is on `line`.
+    fn visit_runs(
         &self,
-        cursor: &mut Cursor<'_>,
-        mut read: impl FnMut(&mut Cursor<'_>) -> Step,
-    ) -> Step {
-        if self.piece.offset == 0 && cursor.take(b'[') && cursor.peek() != b']' {
-            read(cursor)?;
+        runs: &[Run],
+        (mut counted, mut line): (usize, u64),
+        visitor: &mut impl Visitor,
+    ) -> Result<()> {
+        for run in runs {
+            let (bytes, framing) = match run {
+                Run::List { bytes, .. } => (bytes.clone(), Framing::Array),
+                Run::Lines | Run::Values => (0..self.text.len(), Framing::Values),
+            };
+            let mut cursor = self.cursor(bytes.start);
+            let mut read_all = || {
+                if let Run::List { key: Some(key), .. } = run {
+                    visitor.key(&mut self.cursor(*key))?;
+                }
+                while framing == Framing::Array || !cursor.is_at_end() {
+                    cursor.peek();
+                    let start = cursor.at();
+                    line +=
+                        LineEnds::count(self.piece.text.get(counted..start).unwrap_or_default());
+                    counted = start;
+                    visitor.read(&mut cursor)?;
+                    visitor.keep(Record { bytes: start..cursor.at(), line });
+                    cursor.peek();
+                    if cursor.at() >= bytes.end {
+                        break;
+                    }
+                    if framing == Framing::Array && !cursor.take(b',') {
+                        return Err(Flaw::NoCommaOrBracket);
+                    }
+                }
+                Ok(())
+            };
+            read_all().map_err(|flaw| self.error(flaw, cursor.at()..self.text.len(), framing))?;
         }
-        while cursor.take(b',') {
-            read(cursor)?;
-        }
-        match (cursor.take(b']'), cursor.is_at_end()) {
-            (true, true) => Ok(()),
-            (true, false) => Err(Flaw::TextAfterValue),
-            (false, true) if !self.piece.is_rest => Ok(()),
-            (false, _) => Err(Flaw::NoCommaOrBracket),
-        }
+        Ok(())
+    }
+
+    fn error(&self, flaw: Flaw, rest: Range<usize>, framing: Framing) -> Error {
+        let place = self.place(Some(self.line_at(rest.start)));
+        self.explain(flaw, rest, framing).at(place)
     }
 
     /// The error for `flaw`, which is at the start of `rest`.
-    fn explain(&self, flaw: Flaw, rest: Range<usize>) -> Error {
-        const SHOWN_CHARS: usize = 24;
-        let stored = self.piece.text.get(rest.start).copied().unwrap_or_default();
-        let rest = self.text.get(rest).unwrap_or_default();
-        if rest.starts_with(UNREADABLE) && !stored.is_ascii() {
-            return Error::failed(format!("the byte 0x{stored:02X} is not valid UTF-8"))
-                .with_help("Save the file as UTF-8.");
-        }
-        let is_lines = self.framing == Framing::Lines;
-        let found = match rest.chars().take(SHOWN_CHARS).collect::<String>() {
-            shown if !shown.is_empty() => quoted(&shown),
-            _ if is_lines => "the end of the line".to_owned(),
-            _ => "the end of the file".to_owned(),
-        };
-        let expected = match flaw {
-            Flaw::TooDeep => {
-                let limit = self.max_depth;
-                return Error::failed(format!("the record's nesting depth is over {limit}"))
-                    .with_help("If it really is that deep, raise `max_depth`.");
-            }
-            Flaw::LoneSurrogate => {
-                return Error::failed(format!(
-                    "the escape at {found} is half of a surrogate pair, which is no character"
-                ));
-            }
-            Flaw::NoValue => "a value",
-            Flaw::NoKey => "a key in double quotes",
-            Flaw::NoColon => "`:`",
-            Flaw::NoCommaOrBrace => "`,` or `}`",
-            Flaw::NoCommaOrBracket => "`,` or `]`",
-            Flaw::NoDigit => "a digit",
-            Flaw::LeadingZero => "a number without leading zeros",
-            Flaw::NoClosingQuote => "a closing quote",
-            Flaw::BadEscape => "an escape such as `\\n` or `\\u00e9`",
-            Flaw::TextAfterValue => "nothing after the value",
-        };
-        let error = Error::failed(format!("invalid JSON: expected {expected}, found {found}"));
-        match self.framing {
-            Framing::Lines if rest.is_empty() || flaw == Flaw::TextAfterValue => {
-                error.with_help("If the file does not have one record a line, set `format=json`.")
-            }
-            Framing::Values => error.with_help("If each line is a record, set `format=jsonl`."),
-            Framing::Array if flaw == Flaw::TextAfterValue => {
-                error.with_help("If each line is a record, set `format=jsonl`.")
-            }
-            _ => error,
-        }
+    fn explain(&self, flaw: Flaw, rest: Range<usize>, framing: Framing) -> Error {
+        let rest = self.piece.text.get(rest).unwrap_or_default();
+        Flawed { flaw, rest, framing, max_depth: self.max_depth }.explain()
     }
-}
-
-/// `bytes` as text, with `replace` standing in for each byte that is not UTF-8.
-fn readable(bytes: &[u8], replace: impl Fn(u8, &mut String)) -> String {
-    let mut text = String::with_capacity(bytes.len());
-    for chunk in bytes.utf8_chunks() {
-        text.push_str(chunk.valid());
-        chunk.invalid().iter().for_each(|byte| replace(*byte, &mut text));
-    }
-    text
 }

@@ -6,7 +6,7 @@ use arrow::datatypes::{DataType, Field, FieldRef, Fields};
 
 use super::plan::{Keys, Layout, Node, Text, Token};
 use super::shape::{KeyLimit, Object, Shape, kind};
-use super::{Settings, VALUE_COLUMN};
+use super::{KEY_COLUMN, Settings, VALUE_COLUMN};
 use crate::values::{Coverage, Evidence, Rules, Typing};
 use crate::{Detected, Notice, Place, names};
 
@@ -15,15 +15,18 @@ use crate::{Detected, Notice, Place, names};
 pub(super) struct Settled {
     /// A struct whose members are the columns, or else the one column [`VALUE_COLUMN`].
     pub(super) root: Node,
+    /// The column for the keys under which records stand, whose name is its path.
+    pub(super) key: Option<Node>,
     pub(super) detected: Vec<Detected>,
     pub(super) notices: Vec<Notice>,
     /// Whether it rests on a key's absence or rarity, which reading on would not contradict.
     pub(super) needs_all_rows: bool,
 }
 
-/// Plans for records of `shape` that go into a table with the `target` columns.
+/// Plans for records of `shape`, under `keys`, that go into a table with the `target` columns.
 pub(super) fn settle(
     mut shape: Shape,
+    keys: &Shape,
     settings: &Settings,
     target: Option<&Fields>,
     coverage: Coverage,
@@ -44,9 +47,10 @@ pub(super) fn settle(
         needs_all_rows: false,
     };
     settler.needs_all_rows = collapse_rare_keys(&mut shape, settings.limits.keys);
+    let key = (keys.count > 0).then(|| settler.key(keys, &shape, target));
     let root = settler.root(&shape, target);
     let Settler { detected, notices, needs_all_rows, .. } = settler;
-    Settled { root, detected, notices, needs_all_rows }
+    Settled { root, key, detected, notices, needs_all_rows }
 }
 
 /// Makes the records maps if too many of their keys are rare, and tells whether it did.
@@ -82,6 +86,16 @@ struct Spot<'a> {
 }
 
 impl Settler<'_> {
+    fn key(&mut self, keys: &Shape, records: &Shape, target: Option<&Fields>) -> Node {
+        let (taken, _) = members_in_order(records);
+        let mut name = KEY_COLUMN.to_owned();
+        while taken.iter().any(|taken| names::equal_ignoring_case(taken, &name)) {
+            name.insert(0, '_');
+        }
+        let declared = self.declared_columns(&[&name], target).pop().flatten();
+        self.plan(Spot { path: &name, shape: keys, slots: records.count }, declared)
+    }
+
     fn root(&mut self, shape: &Shape, target: Option<&Fields>) -> Node {
         let spot = Spot { path: VALUE_COLUMN, shape, slots: shape.count };
         let has_keys = shape.members().is_some_and(|members| !members.is_empty());

@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 use crate::values::Evidence;
 
 /// A set of kinds of value. `null` is none of them.
-pub(super) mod kind {
+pub(crate) mod kind {
     pub(crate) const FLAG: u8 = 1;
     pub(crate) const NUMBER: u8 = 1 << 1;
     pub(crate) const STRING: u8 = 1 << 2;
@@ -17,61 +17,61 @@ pub(super) mod kind {
 
 /// Merging shapes gives the same result however the records were split between them.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Shape {
-    pub(super) kinds: u8,
+pub(crate) struct Shape {
+    pub(crate) kinds: u8,
     /// How many values there were, with `null`s.
-    pub(super) count: u64,
+    pub(crate) count: u64,
     /// How long their spellings were in all.
-    pub(super) bytes: u64,
-    pub(super) numbers: Evidence,
-    pub(super) strings: Evidence,
+    pub(crate) bytes: u64,
+    pub(crate) numbers: Evidence,
+    pub(crate) strings: Evidence,
     /// The elements of arrays.
-    pub(super) items: Option<Box<Shape>>,
+    pub(crate) items: Option<Box<Shape>>,
     /// The members of objects.
-    pub(super) object: Option<Box<Object>>,
+    pub(crate) object: Option<Box<Object>>,
 }
 
 /// The members of objects.
 #[derive(Debug, Clone)]
-pub(super) enum Object {
+pub(crate) enum Object {
     /// By key.
     Struct(Members),
     /// All together, since there are too many keys.
     Map(Shape),
 }
 
-pub(super) type Members = IndexMap<Box<str>, Member, foldhash::fast::RandomState>;
+pub(crate) type Members = IndexMap<Box<str>, Member, foldhash::fast::RandomState>;
 
 /// The values of one key.
 #[derive(Debug, Clone)]
-pub(super) struct Member {
+pub(crate) struct Member {
     /// The input and the position in it at which the key first stood.
-    pub(super) first_seen: (usize, u64),
-    pub(super) shape: Shape,
+    pub(crate) first_seen: (usize, u64),
+    pub(crate) shape: Shape,
 }
 
 /// How many distinct keys make an object a map.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct KeyLimit {
+pub(crate) struct KeyLimit {
     here: usize,
     below: usize,
 }
 
 impl KeyLimit {
     /// For records. They may have far more keys than the objects in them, as wide tables do.
-    pub(super) fn of_records(max_keys: usize) -> Self {
+    pub(crate) fn of_records(max_keys: usize) -> Self {
         const WIDER: usize = 40;
         Self { here: max_keys.saturating_mul(WIDER), below: max_keys }
     }
 
     /// For the members and elements of what this limit is for.
-    pub(super) fn below(self) -> Self {
+    pub(crate) fn below(self) -> Self {
         Self { here: self.below, ..self }
     }
 }
 
 impl Shape {
-    pub(super) fn merge(&mut self, later: Self, limit: KeyLimit) {
+    pub(crate) fn merge(&mut self, later: Self, limit: KeyLimit) {
         self.kinds |= later.kinds;
         self.count += later.count;
         self.bytes += later.bytes;
@@ -88,7 +88,7 @@ impl Shape {
     }
 
     /// The members of objects, unless those are maps.
-    pub(super) fn members(&self) -> Option<&Members> {
+    pub(crate) fn members(&self) -> Option<&Members> {
         match self.object.as_deref()? {
             Object::Struct(members) => Some(members),
             Object::Map(_) => None,
@@ -96,7 +96,7 @@ impl Shape {
     }
 
     /// How many shapes this one is made of.
-    pub(super) fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         let inside = match self.object.as_deref() {
             Some(Object::Struct(members)) => members.values().map(|it| it.shape.size()).sum(),
             Some(Object::Map(values)) => values.size(),
@@ -114,14 +114,14 @@ impl Default for Object {
 
 impl Object {
     /// Becomes a map if there are too many keys.
-    pub(super) fn keep_within(&mut self, limit: KeyLimit) {
+    pub(crate) fn keep_within(&mut self, limit: KeyLimit) {
         if matches!(self, Self::Struct(members) if members.len() > limit.here) {
             *self = Self::Map(std::mem::take(self).into_values(limit));
         }
     }
 
     /// The values of all keys together.
-    pub(super) fn into_values(self, limit: KeyLimit) -> Shape {
+    pub(crate) fn into_values(self, limit: KeyLimit) -> Shape {
         match self {
             Self::Map(values) => values,
             Self::Struct(members) => members.into_values().fold(Shape::default(), |mut all, it| {
@@ -152,7 +152,7 @@ impl Object {
 }
 
 impl Member {
-    pub(super) fn new(first_seen: (usize, u64)) -> Self {
+    pub(crate) fn new(first_seen: (usize, u64)) -> Self {
         Self { first_seen, shape: Shape::default() }
     }
 }

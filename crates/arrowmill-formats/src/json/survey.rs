@@ -6,45 +6,60 @@ use arrow::datatypes::DataType;
 
 use super::Settings;
 use super::cursor::{Cursor, Nest, Step};
-use super::framing::Framing;
+use super::finder::{Finders, Run};
+use super::outline::Outline;
 use super::records::{Record, Records, Visitor};
 use super::shape::{KeyLimit, Member, Object, Shape, kind};
 use super::string::is_blank;
-use crate::text::{self, Cutter, Piece, Spread, TextInput};
+use crate::document::{Part, Parts};
+use crate::text::{self, Spread, TextInput};
 use crate::values::{Coverage, Evidence, Rules, Typing};
 use crate::{BadRow, Error, Place, Result, Survey};
 
 /// Objects and arrays below this level are kept as JSON text. Arrow IPC, Parquet's copy of the
 /// Arrow schema and Delta's log cannot describe much deeper types, and it bounds our recursion.
-const TYPED_LEVELS: usize = 24;
+pub(crate) const TYPED_LEVELS: usize = 24;
 /// Bounds the memory of a survey where maps that are each under `max_keys` nest.
-const MOST_FIELDS: usize = 500_000;
+pub(crate) const MOST_FIELDS: usize = 500_000;
+
+/// What some records have looked like.
+#[derive(Debug, Default)]
+pub(super) struct Shapes {
+    pub(super) records: Shape,
+    /// The keys of records that are members of an object.
+    pub(super) keys: Shape,
+    /// What there is in lines in which `path` matches nothing.
+    unmatched: Option<Outline>,
+    has_matched: bool,
+}
 
 /// The shape of the records of `inputs`, and how much of them it stands for.
 pub(super) fn survey(
     inputs: &[TextInput],
+    finders: &Arc<Finders>,
     settings: &Arc<Settings>,
     survey: &Survey,
-) -> Result<(Shape, text::Coverage)> {
-    let mut shape = Shape::default();
+) -> Result<(Shapes, text::Coverage)> {
+    let mut all = Shapes::default();
+    let limit = KeyLimit::of_records(settings.limits.keys);
     let coverage = text::examine(
         inputs,
         survey,
         Spread::Start,
         |index, stream, bytes| {
-            let framing = settings.framings.find(index, &inputs[index])?;
-            Ok(Cutter::new(stream, framing.boundary(), bytes))
+            let input = &inputs[index];
+            Ok(Parts::new(stream, finders.finder(index, input)?, bytes).peeking_at(input))
         },
         {
-            let settings = Arc::clone(settings);
-            move |index, piece| {
-                let framing = settings.framings.known(index).unwrap_or(Framing::Lines);
-                shape_of(index, &piece, framing, &settings)
-            }
+            let (settings, finders) = (Arc::clone(settings), Arc::clone(finders));
+            move |index, part: Part<Run>| shapes_of(index, &part, &finders, &settings)
         },
-        |index, later| {
-            shape.merge(later, KeyLimit::of_records(settings.limits.keys));
-            if shape.size() <= MOST_FIELDS {
+        |index, later: Shapes| {
+            all.records.merge(later.records, limit);
+            all.keys.merge(later.keys, limit);
+            all.has_matched |= later.has_matched;
+            all.unmatched = all.unmatched.take().or(later.unmatched);
+            if all.records.size() <= MOST_FIELDS {
                 return Ok(());
             }
             Err(Error::failed(format!("the records have over {MOST_FIELDS} nested fields"))
@@ -52,37 +67,61 @@ pub(super) fn survey(
                 .at(Place::file(Arc::clone(inputs[index].name()))))
         },
     )?;
-    Ok((shape, coverage))
+    let is_all_there_is = coverage.is_complete || crate::document::has_pipe(inputs);
+    if let (Some(outline), Some(path), [first, ..]) = (&all.unmatched, finders.path(), inputs)
+        && is_all_there_is
+        && !all.has_matched
+    {
+        return Err(outline.no_match(path).at(Place::file(Arc::clone(first.name()))));
+    }
+    Ok((all, coverage))
 }
 
-fn shape_of(input: usize, piece: &Piece, framing: Framing, settings: &Settings) -> Result<Shape> {
-    let records = Records::new(piece, framing, settings.limits.depth)?;
-    let observer = Observer { settings, input, offset: piece.offset };
+fn shapes_of(
+    input: usize,
+    part: &Part<Run>,
+    finders: &Finders,
+    settings: &Settings,
+) -> Result<Shapes> {
+    let records = Records::new(part, finders.path(), settings.limits.depth)?;
+    let observer = Observer { settings, input, offset: part.piece.offset };
     let pass = |checks_first| {
-        let mut pass = Pass { observer, shape: Shape::default(), checks_first, met_flaw: false };
-        records.visit(&mut pass).map(|()| pass)
+        let mut pass = Pass { observer, shapes: Shapes::default(), checks_first, met_flaw: false };
+        let walker = records.walk(&mut pass)?;
+        pass.shapes.has_matched = walker.as_ref().is_none_or(|walker| walker.has_matched);
+        pass.shapes.unmatched = walker.filter(|it| it.documents > 0).map(|it| it.outline);
+        Ok::<_, Error>(pass)
     };
     // A shape cannot forget half a record, so a piece with a bad line is looked at again.
     let first = pass(false)?;
-    Ok(if first.met_flaw { pass(true)?.shape } else { first.shape })
+    Ok(if first.met_flaw { pass(true)?.shapes } else { first.shapes })
 }
 
 /// One pass over the records of a piece.
 struct Pass<'a> {
     observer: Observer<'a>,
-    shape: Shape,
+    shapes: Shapes,
     /// Whether a line must prove to be JSON before it is observed.
     checks_first: bool,
     met_flaw: bool,
 }
 
 impl Visitor for Pass<'_> {
+    fn key(&mut self, cursor: &mut Cursor<'_>) -> Step {
+        let limit = KeyLimit::of_records(self.observer.settings.limits.keys);
+        self.observer.value(&mut self.shapes.keys, cursor, limit, 0)
+    }
+
     fn read(&mut self, cursor: &mut Cursor<'_>) -> Step {
+        let limit = KeyLimit::of_records(self.observer.settings.limits.keys);
+        self.observer.value(&mut self.shapes.records, cursor, limit, 0)
+    }
+
+    fn read_line(&mut self, cursor: &mut Cursor<'_>) -> Step {
         if self.checks_first && !cursor.clone().holds_one_value() {
             return cursor.skip().map(drop);
         }
-        let limit = KeyLimit::of_records(self.observer.settings.limits.keys);
-        self.observer.value(&mut self.shape, cursor, limit, 0)
+        self.read(cursor)
     }
 
     fn keep(&mut self, _: Record) {}

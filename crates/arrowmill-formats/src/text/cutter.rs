@@ -71,6 +71,18 @@ pub(crate) struct Piece {
     pub(crate) is_rest: bool,
 }
 
+/// What a survey asks of the pieces of a text, each of which is a `P`.
+pub(crate) trait Pieces<P>: Iterator<Item = Result<P>> {
+    /// How many bytes of the text `piece` stands for.
+    fn bytes(piece: &P) -> usize;
+
+    /// Whether the text is known to have no more pieces.
+    fn is_done(&self) -> bool;
+
+    /// About how many bytes of text each stored byte has given so far.
+    fn expansion(&self) -> f64;
+}
+
 /// The pieces of a text, in order. It ends after an error.
 pub(crate) struct Cutter<B> {
     stream: TextStream,
@@ -103,8 +115,9 @@ impl<B: Boundary> Cutter<B> {
         self.is_done
     }
 
-    pub(super) fn expansion(&self) -> f64 {
-        self.stream.expansion()
+    /// The boundary, for one that has more to tell than where it cut.
+    pub(crate) fn boundary(&mut self) -> &mut B {
+        &mut self.boundary
     }
 
     fn cut(&mut self) -> Result<Option<Piece>> {
@@ -163,6 +176,20 @@ impl<B: Boundary> Cutter<B> {
         Error::failed(format!("the record is longer than the limit of {limit}"))
             .at(Place::file(Arc::clone(self.stream.name())).line(self.line))
             .with_help(format!("{hint} If it really is that long, raise `max_record_size`."))
+    }
+}
+
+impl<B: Boundary> Pieces<Piece> for Cutter<B> {
+    fn bytes(piece: &Piece) -> usize {
+        piece.text.len()
+    }
+
+    fn is_done(&self) -> bool {
+        self.is_done
+    }
+
+    fn expansion(&self) -> f64 {
+        self.stream.expansion()
     }
 }
 

@@ -14,7 +14,7 @@ mod survey;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use self::cutter::{Boundary, Cut, Cutter, LineEnds, Piece};
+pub(crate) use self::cutter::{Boundary, Cut, Cutter, LineEnds, Piece, Pieces};
 pub(crate) use self::input::TextInput;
 pub use self::options::TextOptions;
 pub(crate) use self::stream::{Fill, TextStream};

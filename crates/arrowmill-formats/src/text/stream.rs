@@ -75,7 +75,7 @@ impl TextStream {
         }
     }
 
-    pub(super) fn record_limit(&self) -> usize {
+    pub(crate) fn record_limit(&self) -> usize {
         self.record_limit
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Boundary, Cutter, Piece, TextInput, TextStream};
+use super::{Pieces, TextInput, TextStream};
 use crate::{Depth, Ordered, Result, Survey};
 
 /// Opening a file costs as much as reading this many bytes of a sample.
@@ -45,12 +45,12 @@ impl Coverage {
 ///
 /// `cutter` is given an input's index, its text and the size of a piece. `look` runs on the
 /// workers, once for each piece; `merge` takes its results on this thread, in input order.
-pub(crate) fn examine<B: Boundary, T: Send + 'static>(
+pub(crate) fn examine<P: Send + 'static, C: Pieces<P>, T: Send + 'static>(
     inputs: &[TextInput],
     survey: &Survey,
     spread: Spread,
-    mut cutter: impl FnMut(usize, TextStream, usize) -> Result<Cutter<B>>,
-    look: impl Fn(usize, Piece) -> Result<T> + Send + Sync + 'static,
+    mut cutter: impl FnMut(usize, TextStream, usize) -> Result<C>,
+    look: impl Fn(usize, P) -> Result<T> + Send + Sync + 'static,
     mut merge: impl FnMut(usize, T) -> Result<()>,
 ) -> Result<Coverage> {
     let look = Arc::new(look);
@@ -80,8 +80,12 @@ pub(crate) fn examine<B: Boundary, T: Send + 'static>(
                 false => cutter(index, input.open()?, survey.chunk_bytes)?,
             };
             for piece in pieces.by_ref().take(if is_sampled { 1 } else { usize::MAX }) {
+                if piece.is_err() {
+                    // A flaw in an earlier piece may be the cause.
+                    settle(&mut pending, 0)?;
+                }
                 let (piece, look) = (piece?, Arc::clone(&look));
-                bytes += piece.text.len();
+                bytes += C::bytes(&piece);
                 pending.push(move || Ok((index, look(index, piece)?)));
                 settle(&mut pending, 2 * survey.workers.threads())?;
             }

@@ -1,4 +1,5 @@
 mod faults;
+mod paths;
 mod properties;
 mod types;
 
@@ -10,24 +11,29 @@ use arrow::json::WriterBuilder;
 use arrow::json::writer::JsonArray;
 use serde_json::Value;
 
-use crate::{BadRow, BytesInput, Depth, ErrorKind, Input, Notice, ReadOptions, Result, Survey};
+use crate::{
+    BadRow, BytesInput, Depth, Detected, ErrorKind, Findings, Input, Notice, ReadOptions, Result,
+    Survey,
+};
 
 /// Some files, and how to read them.
 #[derive(Clone, Default)]
-struct Case {
-    files: Vec<BytesInput>,
-    options: ReadOptions,
-    survey: Survey,
-    columns: Option<Vec<usize>>,
+pub(crate) struct Case {
+    pub(crate) files: Vec<BytesInput>,
+    pub(crate) options: ReadOptions,
+    pub(crate) survey: Survey,
+    pub(crate) columns: Option<Vec<usize>>,
 }
 
 /// All that a reading gave.
 #[derive(Debug)]
-struct Outcome {
-    batch: RecordBatch,
-    lines: Vec<u64>,
-    bad_rows: Vec<BadRow>,
-    notices: Vec<Notice>,
+pub(crate) struct Outcome {
+    pub(crate) batch: RecordBatch,
+    pub(crate) lines: Vec<u64>,
+    pub(crate) bad_rows: Vec<BadRow>,
+    pub(crate) notices: Vec<Notice>,
+    pub(crate) raw: Vec<String>,
+    pub(crate) detected: Vec<Detected>,
 }
 
 fn lines(text: impl Into<Vec<u8>>) -> Case {
@@ -39,32 +45,33 @@ fn document(text: impl Into<Vec<u8>>) -> Case {
 }
 
 impl Case {
-    fn and(mut self, name: &str, text: impl Into<Vec<u8>>) -> Self {
+    pub(crate) fn and(mut self, name: &str, text: impl Into<Vec<u8>>) -> Self {
         self.files.push(BytesInput::new(name, text.into()));
         self
     }
 
-    fn with(self, options: Value) -> Self {
+    pub(crate) fn with(self, options: Value) -> Self {
         Self { options: serde_json::from_value(options).unwrap(), ..self }
     }
 
-    fn sized(mut self, sample_bytes: usize, chunk_bytes: usize) -> Self {
+    pub(crate) fn sized(mut self, sample_bytes: usize, chunk_bytes: usize) -> Self {
         self.survey = Survey { sample_bytes, chunk_bytes, ..self.survey };
         self
     }
 
-    fn fully_surveyed(mut self) -> Self {
+    pub(crate) fn fully_surveyed(mut self) -> Self {
         self.survey.depth = Depth::Full;
         self
     }
 
-    fn once(&self) -> Result<Outcome> {
+    pub(crate) fn once(&self) -> Result<Outcome> {
         let inputs = self.files.iter().map(|file| Arc::new(file.clone()) as Arc<dyn Input>);
         let reader = super::open(inputs.collect(), &self.options, &self.survey)?;
         let schema = reader.schema();
         let columns = self.columns.clone().unwrap_or_else(|| (0..schema.fields().len()).collect());
         let (mut batches, mut lines, mut bad_rows) = (Vec::new(), Vec::new(), Vec::new());
-        let mut notices = reader.findings().notices.clone();
+        let Findings { mut notices, detected, .. } = reader.findings().clone();
+        let mut raw = Vec::new();
         for index in 0..self.files.len() {
             for chunk in reader.read(index, &columns)? {
                 let decoded = chunk?.decode()?;
@@ -72,17 +79,18 @@ impl Case {
                 for array in decoded.batch.columns() {
                     array.to_data().validate_full()?;
                 }
+                raw.extend(decoded.raw.iter().flatten().flatten().map(str::to_owned));
                 batches.push(decoded.batch);
                 bad_rows.extend(decoded.bad_rows);
                 notices.extend(decoded.notices);
             }
         }
         let batch = concat_batches(&Arc::new(schema.project(&columns)?), &batches)?;
-        Ok(Outcome { batch, lines, bad_rows, notices })
+        Ok(Outcome { batch, lines, bad_rows, notices, raw, detected })
     }
 
     /// Reads as the engine does: after a contradiction, once more with a full survey.
-    fn try_read(&self) -> Result<Outcome> {
+    pub(crate) fn try_read(&self) -> Result<Outcome> {
         match self.once() {
             Err(error) if error.kind() == ErrorKind::Contradicted => {
                 self.clone().fully_surveyed().once()
@@ -91,27 +99,45 @@ impl Case {
         }
     }
 
-    fn read(&self) -> Outcome {
+    /// The same case, read whole and in pieces of several sizes.
+    pub(crate) fn cut_up(self) -> impl Iterator<Item = Self> {
+        [1 << 20, 1, 2, 3, 7, 16, 41].into_iter().map(move |bytes| self.clone().sized(bytes, bytes))
+    }
+
+    pub(crate) fn refusal(&self) -> String {
+        self.try_read().unwrap_err().to_string()
+    }
+
+    pub(crate) fn read(&self) -> Outcome {
         self.try_read().unwrap()
     }
 }
 
 impl Outcome {
     /// The rows, without NULL members.
-    fn rows(&self) -> Value {
+    pub(crate) fn rows(&self) -> Value {
         let mut writer = WriterBuilder::new().build::<_, JsonArray>(Vec::new());
         writer.write(&self.batch).unwrap();
         writer.finish().unwrap();
         serde_json::from_slice(&writer.into_inner()).unwrap()
     }
 
-    fn types(&self) -> String {
+    pub(crate) fn types(&self) -> String {
         let fields = self.batch.schema_ref().fields().iter();
         let types: Vec<_> = fields.map(|it| format!("{} {}", it.name(), it.data_type())).collect();
         types.join(", ")
     }
 
-    fn complaints(&self) -> Vec<String> {
+    pub(crate) fn warnings(&self) -> String {
+        self.notices.iter().map(|notice| format!("{notice}\n")).collect()
+    }
+
+    /// The `path` that was detected.
+    pub(crate) fn path(&self) -> Option<&str> {
+        self.detected.iter().find(|it| it.option == "path")?.value.as_str()
+    }
+
+    pub(crate) fn complaints(&self) -> Vec<String> {
         self.bad_rows.iter().map(|bad_row| bad_row.error.to_string()).collect()
     }
 }

@@ -5,6 +5,8 @@ use proptest::test_runner::RngSeed;
 use serde_json::json;
 
 use super::*;
+use crate::write::tests::written;
+use crate::{Workers, WriteOptions};
 
 fn scalar() -> impl Strategy<Value = Value> {
     prop_oneof![
@@ -120,5 +122,58 @@ proptest! {
         let (whole, cut) = (lines(&*text).read(), lines(text).sized(sample_bytes, chunk_bytes).read());
         prop_assert_eq!(cut.complaints(), whole.complaints());
         prop_assert_eq!((cut.batch, cut.lines), (whole.batch, whole.lines));
+    }
+
+    #[test]
+    fn records_inside_a_document_read_as_they_do_alone(
+        records in records(),
+        aside in records(),
+        is_pretty: bool,
+        (sample_bytes, chunk_bytes, threads) in (1..200usize, 1..200usize, 1..4usize),
+    ) {
+        let alone = lines(joined(&records)).read().batch;
+        let all = json!({"a": {"x": [0, aside]}, "b": {"rows": records, "z": "]"}, "c": [aside]});
+        // Values of mixed kinds keep their spelling, so only the wrapping is indented.
+        let text = match is_pretty {
+            true => all.to_string().replace("\"rows\":[", "\r\n \"rows\" : [\n"),
+            false => all.to_string(),
+        };
+        for path in [Value::Null, "b.rows".into(), "*.rows.*".into(), r"/^b\.rows\.\d+$/".into()] {
+            let mut case = document(&*text).with(json!({"path": path}));
+            case.survey.workers = Workers::unpooled(threads);
+            prop_assert_eq!(&case.sized(sample_bytes, chunk_bytes).read().batch, &alone);
+        }
+    }
+
+    #[test]
+    fn a_document_is_refused_when_serde_json_refuses_it(
+        (skipped, read) in (damaged(), damaged()),
+        bytes in 1..200usize,
+    ) {
+        let commas = |lines: &[u8]| -> Vec<u8> {
+            lines.iter().map(|byte| if *byte == b'\n' { b',' } else { *byte }).collect()
+        };
+        let (skipped, read) = (commas(&skipped), commas(&read));
+        let text = [&b"{\"rows\":[],\"skipped\":["[..], &skipped, b"0],\n\"rows\":[", &read, b"{}]}"];
+        let case = document(text.concat()).with(json!({"path": "rows"}));
+        let values = serde_json::Deserializer::from_slice(&text.concat()).into_iter().collect();
+        let theirs: serde_json::Result<Vec<Value>> = values;
+        prop_assume!(!theirs.as_ref().is_err_and(|it| it.to_string().contains("out of range")));
+        let line = |case: Case| case.try_read().map(|it| it.batch).map_err(|it| it.place().line);
+        let whole = line(case.clone());
+        prop_assert_eq!(whole.is_ok(), theirs.is_ok());
+        prop_assert_eq!(line(case.sized(bytes, bytes)), whole);
+    }
+
+    #[test]
+    fn what_we_write_reads_back(records in records(), bytes in 1..200usize) {
+        let first = lines(joined(&records)).read();
+        for name in ["b.json", "b.jsonl"] {
+            let batches = [first.batch.clone()];
+            let text = written(&batches, name, &WriteOptions::default(), 1 << 20).unwrap();
+            let mut case = Case::default().and(name, text.to_vec()).sized(bytes, bytes);
+            case.survey.target = Some(first.batch.schema());
+            prop_assert_eq!(case.read().rows(), first.rows());
+        }
     }
 }

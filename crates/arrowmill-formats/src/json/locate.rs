@@ -1,0 +1,237 @@
+//! Deciding where in the documents the records are.
+
+use indexmap::IndexSet;
+
+use super::cursor::{Cursor, Nest, Step};
+use super::finder::{Document, Finders, Guess, Run, RunFinder};
+use super::flaws::parsable;
+use super::framing::is_called_lines;
+use super::outline::Outline;
+use crate::document::{
+    FILES_TO_GUESS_FROM, Finder, Found, LeftOut, Parts, Path, Stretch, has_pipe, listed,
+};
+use crate::text::TextInput;
+use crate::{Depth, Detected, Findings, Notice, Place, ReadOptions, Result, Survey};
+
+/// An object is taken for a map of records if this many members, or all, are alike.
+const MEMBERS_COMPARED: usize = 64;
+
+/// How to find the records of `inputs`. What is guessed goes into `findings`.
+pub(super) fn locate(
+    inputs: &[TextInput],
+    options: &ReadOptions,
+    survey: &Survey,
+    findings: &mut Findings,
+) -> Result<Finders> {
+    let mut finders = Finders::new(inputs.len(), options.format, options.json.limits()?.depth);
+    finders.path = options.json.path.as_deref().map(Path::parse).transpose()?;
+    let Some(first) = inputs.first() else { return Ok(finders) };
+    if inputs.iter().any(|input| is_called_lines(input, options.format)) {
+        return Ok(finders);
+    }
+    let locator = Locator { inputs, first, finders: &finders, survey };
+    let choice = match finders.path() {
+        Some(path) => locator.refine(path)?,
+        None => locator.guess()?,
+    };
+    if let Some(Choice { path, guess, reason, warning }) = choice {
+        let spelling = path.clone().unwrap_or_else(Path::root).to_string();
+        findings.detected.push(Detected::new("path", spelling, reason));
+        findings.notices.push(Notice::new(warning, Place::file(first.name().clone())));
+        (finders.path, finders.guess) = (path, guess);
+    }
+    Ok(finders)
+}
+
+/// A decision that the user is told of.
+struct Choice {
+    path: Option<Path>,
+    guess: Option<Guess>,
+    reason: &'static str,
+    warning: String,
+}
+
+struct Locator<'a> {
+    inputs: &'a [TextInput],
+    first: &'a TextInput,
+    finders: &'a Finders,
+    survey: &'a Survey,
+}
+
+impl Locator<'_> {
+    /// The members of the object that `path` names, if it is a map of records.
+    fn refine(&self, path: &Path) -> Result<Option<Choice>> {
+        let Some(members) = path.members() else { return Ok(None) };
+        if !self.finders.opening(0, self.first)?.may_wrap || self.alike(&members)? < 2 {
+            return Ok(None);
+        }
+        let exactly = regex::escape(&path.to_string());
+        let warning = format!(
+            "`{path}` is an object whose members are alike, so each is a record. Set \
+             `path={members}` to confirm that, or `path=/^{exactly}$/` to read it as one row."
+        );
+        let reason = "an object whose members are alike";
+        Ok(Some(Choice { path: Some(members), guess: None, reason, warning }))
+    }
+
+    /// The place of the records, if every file is one object and they agree on it.
+    fn guess(&self) -> Result<Option<Choice>> {
+        let is_provisional = self.survey.depth == Depth::Sample || has_pipe(self.inputs);
+        let mut candidates = IndexSet::new();
+        // The arrays that all files have.
+        let mut arrays: Option<IndexSet<String>> = None;
+        let mut is_map = None;
+        for (index, input) in self.inputs.iter().enumerate() {
+            let is_settled = is_map == Some(true) || !candidates.is_empty();
+            if if is_settled { is_provisional } else { index >= FILES_TO_GUESS_FROM } {
+                break;
+            }
+            let outline = match self.outline(index, input, None, is_provisional)? {
+                (0, _) => continue,
+                (1, outline) => outline,
+                _ => return Ok(None),
+            };
+            if is_map.is_none() {
+                let is_wide = outline.keys.len() >= MEMBERS_COMPARED;
+                is_map = Some(is_wide && self.alike(&Path::parse("*")?)? >= MEMBERS_COMPARED);
+            }
+            candidates.extend(outline.candidates);
+            arrays = Some(arrays.map_or(outline.arrays.clone(), |all| &all & &outline.arrays));
+            if is_map != Some(true)
+                && (candidates.len() > 1 || arrays.iter().all(IndexSet::is_empty))
+            {
+                break;
+            }
+        }
+        let Some(arrays) = arrays else { return Ok(None) };
+        let (path, reason, is_array) = match candidates.first() {
+            _ if is_map == Some(true) => {
+                (Path::parse("*")?, "the members of the root object", false)
+            }
+            Some(only) if candidates.len() == 1 && arrays.contains(only) => {
+                (Path::parse(only)?, "the one array of records", true)
+            }
+            _ => return self.whole(&candidates, &arrays),
+        };
+        let named = match is_array {
+            true => self.outline(0, self.first, Some(path.clone()), true)?.1.left_out,
+            false => LeftOut::default(),
+        };
+        let warning = named.warning(&path, reason);
+        let guess = Some(Guess { is_array, is_provisional, named });
+        Ok(Some(Choice { path: Some(path), guess, reason, warning }))
+    }
+
+    /// Says how to choose, where a document is left as one row though it may hold records.
+    fn whole(
+        &self,
+        candidates: &IndexSet<String>,
+        arrays: &IndexSet<String>,
+    ) -> Result<Option<Choice>> {
+        let advice = if !candidates.is_empty() {
+            format!("It has arrays of records at {}: set `path` to one of them", listed(candidates))
+        } else if self.inputs.len() > 1 {
+            return Ok(None);
+        } else if self.alike(&Path::parse("*")?)? > 1 {
+            "Set `path=*` for a row of each member".to_owned()
+        } else if !arrays.is_empty() {
+            format!("It has arrays at {}: set `path` to one of them", listed(arrays))
+        } else {
+            return Ok(None);
+        };
+        let warning = format!(
+            "the whole document is read as one row. {advice}, or `path=$` to confirm this."
+        );
+        let reason = "there is no one obvious array of records";
+        Ok(Some(Choice { path: None, guess: None, reason, warning }))
+    }
+
+    /// How many documents `input` has, of which anything but one object counts as several, and its
+    /// outline. A flaw ends the look, and is left for the reading to report.
+    fn outline(
+        &self,
+        index: usize,
+        input: &TextInput,
+        path: Option<Path>,
+        is_sampled: bool,
+    ) -> Result<(u64, Outline)> {
+        if !self.finders.opening(index, input)?.may_wrap {
+            let (head, _) = input.head(1 << 10)?;
+            return Ok((if head.trim_ascii().is_empty() { 0 } else { 2 }, Outline::default()));
+        }
+        let mut document = self.finders.document(path, None);
+        document.walker.always_outlines = true;
+        let window = is_sampled.then_some(self.survey.sample_bytes as u64);
+        let probe = Probe { document, window, settled_at: None };
+        let mut parts =
+            Parts::new(input.peek()?, probe, self.survey.sample_bytes).peeking_at(input);
+        parts.next();
+        let walker = &mut parts.finder().document.walker;
+        Ok((walker.documents, std::mem::take(&mut walker.outline)))
+    }
+
+    /// How many members the first input has at `members`, up to [`MEMBERS_COMPARED`], if those are
+    /// all objects with much the same keys. If not, 0.
+    fn alike(&self, members: &Path) -> Result<usize> {
+        let finder = RunFinder::from(self.finders.document(Some(members.clone()), None));
+        let parts = Parts::new(self.first.peek()?, finder, 64 << 10).peeking_at(self.first);
+        let (mut seen, mut model) = (IndexSet::new(), None);
+        for part in parts.map_while(Result::ok) {
+            let text = parsable(&part.piece.text);
+            for run in &part.records {
+                let Run::List { bytes, key: Some(key) } = run else { return Ok(0) };
+                let key = Cursor::new(&text, *key, 0).key().map(|key| key.text().into_owned());
+                let (Ok(key), Ok(keys)) = (key, keys_at(&text, bytes.start)) else { return Ok(0) };
+                let model = model.get_or_insert_with(|| keys.clone());
+                let shared = keys.intersection(model).count();
+                if shared == 0 || 2 * shared < keys.len().min(model.len()) || !seen.insert(key) {
+                    return Ok(0);
+                }
+                if seen.len() == MEMBERS_COMPARED {
+                    return Ok(seen.len());
+                }
+            }
+        }
+        Ok(seen.len())
+    }
+}
+
+/// The keys of the value at `at`. There are none unless it is an object.
+fn keys_at(text: &str, at: usize) -> Step<IndexSet<String>> {
+    let (mut cursor, mut keys) = (Cursor::new(text, at, usize::MAX), IndexSet::new());
+    let mut has_more = cursor.peek() == b'{' && cursor.enter(Nest::Object)?;
+    while has_more {
+        keys.insert(cursor.key()?.text().into_owned());
+        cursor.skip()?;
+        has_more = cursor.has_more(Nest::Object)?;
+    }
+    Ok(keys)
+}
+
+/// Outlines a file, and reports a record once it has seen enough.
+struct Probe {
+    document: Document,
+    /// How far to look beyond the first sign of records. With none, to the end.
+    window: Option<u64>,
+    settled_at: Option<u64>,
+}
+
+impl Finder for Probe {
+    type Record = ();
+
+    fn walk(&mut self, stretch: &Stretch<'_>, found: &mut Found<()>) -> Result<usize> {
+        let mut ignored = Found { records: Vec::new(), notices: Vec::new() };
+        let end = self.document.walk(stretch, &mut ignored)?;
+        let (walker, passed) = (&self.document.walker, stretch.offset + end as u64);
+        let is_settled = walker.has_matched || walker.outline.candidates.len() == 1;
+        let since = is_settled.then(|| passed - *self.settled_at.get_or_insert(passed));
+        if walker.documents > 1 || since.zip(self.window).is_some_and(|(since, it)| since >= it) {
+            found.records.push(());
+        }
+        Ok(end)
+    }
+
+    fn overlong_hint(&self) -> &'static str {
+        ""
+    }
+}
