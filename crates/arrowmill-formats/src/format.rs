@@ -49,6 +49,12 @@ pub enum Compression {
     Gzip,
     /// Zstandard.
     Zstd,
+    /// bzip2.
+    Bzip2,
+    /// xz.
+    Xz,
+    /// A zip archive that holds the file. It can only be read.
+    Zip,
     /// Snappy, inside Parquet.
     Snappy,
     /// LZ4, inside Parquet and Arrow.
@@ -63,6 +69,9 @@ impl Compression {
         Some(match extension(name)?.as_str() {
             "gz" | "gzip" => Self::Gzip,
             "zst" | "zstd" => Self::Zstd,
+            "bz2" | "bzip2" => Self::Bzip2,
+            "xz" => Self::Xz,
+            "zip" => Self::Zip,
             _ => return None,
         })
     }

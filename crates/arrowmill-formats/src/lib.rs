@@ -20,6 +20,7 @@ mod notice;
 mod parquet;
 mod read;
 mod size;
+mod spool;
 mod text;
 mod typed;
 mod units;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::de::IgnoredAny;
 
-use crate::text::TextInput;
+use crate::text::{TextInput, may_be_packed};
 use crate::{Error, Format, Input, Place, ReadOptions, Result};
 
 /// Enough for the longest signature.
@@ -54,8 +54,16 @@ impl Content {
         if let Some(format) = signed(&start) {
             return Ok(Self::Signed(format));
         }
-        let (head, _) = TextInput::new(Arc::clone(input), options)?.head(HEAD_BYTES)?;
-        Ok(Self::of_text(&head))
+        let text = TextInput::new(Arc::clone(input), options)?;
+        // A binary signature would not survive being decoded as text.
+        let start = match may_be_packed(&start) {
+            true => text.binary().head(SIGNATURE_BYTES as usize)?.0,
+            false => start,
+        };
+        if signed(&start).is_some() || FOREIGN.iter().any(|(it, _)| start.starts_with(it)) {
+            return Ok(Self::of_text(&start));
+        }
+        Ok(Self::of_text(&text.head(HEAD_BYTES)?.0))
     }
 
     fn of_text(head: &[u8]) -> Self {

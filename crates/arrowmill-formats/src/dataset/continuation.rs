@@ -45,6 +45,12 @@ impl Continuation {
                 "Leave `compression` out.",
             );
         }
+        if !text.charset().is_utf8() {
+            return unfit(
+                &format!("the file is in {}, and they would be in UTF-8", text.charset()),
+                "Copy it to a new file first.",
+            );
+        }
         if format == Format::Jsonl && opening != b'{' {
             return unfit(
                 "it does not hold one JSON object a line",
@@ -132,6 +138,11 @@ fn scan(text: &TextInput, is_stopping: &dyn Fn() -> bool) -> Result<Option<(u8, 
             crlf = line.last().copied().or(last) == Some(b'\r');
         }
         last = step.last().copied().or(last);
+        if stream.had_end_byte() {
+            return Err(Error::failed("rows cannot be appended: the file ends in a DOS end mark")
+                .at(Place::file(Arc::clone(text.name())))
+                .with_help("Copy it to a new file first."));
+        }
         if fill == Fill::End {
             let is_open = !matches!(last, Some(b'\n' | b'\r'));
             return Ok(opening.map(|opening| (opening, Seam { is_open, crlf })));

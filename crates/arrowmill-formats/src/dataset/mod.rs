@@ -12,6 +12,7 @@ use arrow::datatypes::SchemaRef;
 use self::choice::{Choice, confirm};
 pub use self::continuation::Continuation;
 pub(crate) use self::continuation::Seam;
+use crate::text::{TextLog, unzip};
 use crate::{Chunks, Error, Findings, Format, Input, ReadOptions, Reader, Result, Survey};
 
 /// Files whose format has been detected and whose rows have been surveyed.
@@ -21,6 +22,7 @@ pub struct Dataset {
     format: Format,
     reader: Box<dyn Reader>,
     findings: Findings,
+    log: TextLog,
 }
 
 impl Dataset {
@@ -30,6 +32,10 @@ impl Dataset {
         options: &ReadOptions,
         survey: &Survey,
     ) -> Result<Self> {
+        let (log, mut options) = (TextLog::default(), options.clone());
+        options.text.log = Some(log.clone());
+        let options = &options;
+        let inputs = unzip(inputs, options)?;
         let first = inputs.first().ok_or_else(|| Error::failed("there are no files to read"))?;
         let Choice { format, detected, notices } = Choice::make(&inputs, options)?;
         confirm(first, format, options)?;
@@ -42,8 +48,8 @@ impl Dataset {
         })?;
         let mut findings = reader.findings().clone();
         findings.detected.splice(..0, detected);
-        findings.notices.extend(notices);
-        Ok(Self { inputs, options: options.clone(), format, reader, findings })
+        findings.notices.extend(notices.into_iter().chain(log.take_notices()));
+        Ok(Self { inputs, options: options.clone(), format, reader, findings, log })
     }
 
     /// The format of the files.
@@ -66,7 +72,11 @@ impl Reader for Dataset {
         if let Some(input) = self.inputs.get(index).filter(|_| index > 0) {
             confirm(input, self.format, &self.options)?;
         }
-        self.reader.read(index, columns)
+        let chunks = self.reader.read(index, columns)?;
+        Ok(match self.inputs.get(index) {
+            Some(input) => self.log.report_in(chunks, input.name()),
+            None => chunks,
+        })
     }
 }
 

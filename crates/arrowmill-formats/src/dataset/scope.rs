@@ -24,6 +24,8 @@ const TABLE: &[(&str, Formats)] = &[
     ("decimal", SPELLED),
     ("nulls", SPELLED),
     // Text
+    ("encoding", TEXT),
+    ("member", EVERY),
     ("max_record_size", TEXT),
     // Headers
     ("header", HEADED),

@@ -6,46 +6,53 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::{Compression, Error, Result};
 
-const GZIP: &[u8] = b"\x1f\x8b";
-const ZSTD: &[u8] = b"\x28\xb5\x2f\xfd";
-/// A frame that holds no data, with which `pzstd` starts.
-const ZSTD_SKIPPABLE: &[u8] = b"\x50\x2a\x4d\x18";
-const XZ: &[u8] = b"\xfd7zXZ\0";
-const ZIP: &[u8] = b"PK\x03\x04";
-const BZIP2: &[u8] = b"BZh91AY&SY";
-
-/// Every start that [`detect`] knows.
-pub(super) const SIGNATURES: &[&[u8]] = &[GZIP, ZSTD, ZSTD_SKIPPABLE, XZ, ZIP, BZIP2];
+/// How the files of each codec start. A `?` stands for any byte.
+const SIGNATURES: [(&[u8], Compression); 6] = [
+    (b"\x1f\x8b", Compression::Gzip),
+    (b"\x28\xb5\x2f\xfd", Compression::Zstd),
+    // A frame that holds no data, with which `pzstd` starts.
+    (b"\x50\x2a\x4d\x18", Compression::Zstd),
+    (b"\xfd7zXZ\0", Compression::Xz),
+    (b"BZh?1AY&SY", Compression::Bzip2),
+    // A stream that holds no data.
+    (b"BZh?\x17\x72\x45\x38\x50\x90", Compression::Bzip2),
+];
 
 /// Refuses a codec that only works inside a columnar file.
 pub(super) fn check(codec: Compression) -> Result<()> {
     match codec {
-        Compression::None | Compression::Gzip | Compression::Zstd => Ok(()),
-        other => Err(Error::invalid(format!("a text file cannot be compressed with {other}"))
-            .with_help("Choose from: none, gzip, zstd.")
-            .under("compression")),
+        Compression::Snappy | Compression::Lz4 | Compression::Brotli => {
+            Err(Error::invalid(format!("a text file cannot be compressed with {codec}"))
+                .with_help("Choose from: none, gzip, zstd, bzip2, xz, zip.")
+                .under("compression"))
+        }
+        _ => Ok(()),
     }
 }
 
-/// The codec of a file called `name` that begins with `start`.
-pub(super) fn detect(name: &str, start: &[u8]) -> Result<Compression> {
-    let is_cut = |signature: &[u8], codec| {
-        signature.starts_with(start) && Compression::from_name(name) == Some(codec)
-    };
-    if start.starts_with(GZIP) || is_cut(GZIP, Compression::Gzip) {
-        return Ok(Compression::Gzip);
-    }
-    if start.starts_with(ZSTD)
-        || start.starts_with(ZSTD_SKIPPABLE)
-        || is_cut(ZSTD, Compression::Zstd)
-    {
-        return Ok(Compression::Zstd);
-    }
-    match [(XZ, "xz"), (ZIP, "zip"), (BZIP2, "bzip2")].iter().find(|it| start.starts_with(it.0)) {
-        Some((_, codec)) => Err(Error::failed(format!("the file is compressed with {codec}"))
-            .with_help("Unpack it first, or compress it with gzip or zstd.")),
-        None => Ok(Compression::None),
-    }
+/// The signatures that agree with `start`, as far as both go.
+fn candidates(start: &[u8]) -> impl Iterator<Item = (&'static [u8], Compression)> {
+    SIGNATURES.into_iter().filter(move |(signature, _)| {
+        signature.iter().zip(start).all(|(wanted, byte)| wanted == byte || *wanted == b'?')
+    })
+}
+
+/// Whether a file that begins with `start` may be compressed.
+pub(crate) fn may_be_packed(start: &[u8]) -> bool {
+    candidates(start).next().is_some()
+}
+
+/// Whether more bytes could change what [`detect`] says.
+pub(super) fn is_undecided(start: &[u8]) -> bool {
+    candidates(start).any(|(signature, _)| signature.len() > start.len())
+}
+
+/// The codec of a file called `name` that begins with `start`. The name settles it for a file that
+/// was cut inside its signature.
+pub(super) fn detect(name: &str, start: &[u8]) -> Compression {
+    candidates(start)
+        .find(|(it, codec)| it.len() <= start.len() || Compression::from_name(name) == Some(*codec))
+        .map_or(Compression::None, |(_, codec)| codec)
 }
 
 /// The bytes inside `stored`. `consumed` follows how much of a compressed file has been read.
@@ -66,6 +73,10 @@ pub(super) fn decompress(
             let mut decoder = zstd::Decoder::with_buffer(archive(stored))?;
             decoder.window_log_max(LARGEST_ZSTD_WINDOW_LOG)?;
             Box::new(decoder)
+        }
+        Compression::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(archive(stored))),
+        Compression::Xz => {
+            Box::new(liblzma::bufread::XzDecoder::new_multi_decoder(archive(stored)))
         }
         _ => stored,
     })

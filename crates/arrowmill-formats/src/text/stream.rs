@@ -1,14 +1,20 @@
-//! The text of one file, from start to end.
+//! The text of one file, from start to end, as UTF-8.
+//!
+//! ASCII reads the same in UTF-8 and in every code page. So a file's encoding is left open until
+//! its first other byte, however late that comes, and nothing has to be read again when it does.
+//! ASCII and UTF-8 go straight into the caller's buffer, and are only glanced over there.
 
-use std::io::{self, Cursor, Read};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::codec;
-use crate::{Compression, Error, Place, Result};
+use super::TextInput;
+use super::encoding::{Evidence, Opening, Tidy, Transcoder, Verdict};
+use super::unpacked::Unpacked;
+use crate::{Compression, Result};
 
-const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
-const UTF16_MARKS: [&[u8]; 2] = [b"\xff\xfe", b"\xfe\xff"];
+/// How many stored bytes are decoded or looked through at a time.
+const STEP_BYTES: usize = 64 << 10;
+/// How far a pipe is read ahead for evidence, where a file is read to its end.
+const PIPE_LOOKAHEAD_BYTES: usize = 4 << 20;
 
 /// Why [`TextStream::fill`] returned.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,126 +27,186 @@ pub(crate) enum Fill {
     End,
 }
 
-/// Decompressed text, without a byte order mark. Its errors name the file.
+enum Mode {
+    /// Not text at all.
+    Binary,
+    /// Only ASCII so far.
+    Open,
+    Utf8,
+    Other(Box<Transcoder>),
+}
+
+/// Decompressed text in UTF-8, without byte order marks. Its errors name the file.
+///
+/// Bytes that the file's encoding does not allow come out as bytes that UTF-8 does not allow.
 pub(crate) struct TextStream {
-    name: Arc<str>,
-    reader: Box<dyn Read + Send>,
-    /// Bytes that were read in order to look at them, and come before the reader's.
-    ahead: Vec<u8>,
-    codec: Compression,
-    stored_size: Option<u64>,
-    compressed_read: Arc<AtomicU64>,
-    given: u64,
-    record_limit: usize,
+    input: TextInput,
+    bytes: Unpacked,
+    mode: Mode,
+    tidy: Tidy,
+    /// Text that was decoded ahead, of which `taken` bytes have been given.
+    ready: Vec<u8>,
+    taken: usize,
+    /// What follows `ready`.
+    after: Fill,
+    decoded: u64,
 }
 
 impl TextStream {
-    pub(super) fn new(
-        name: &Arc<str>,
-        reader: Box<dyn Read + Send>,
-        stored_size: Option<u64>,
-        record_limit: usize,
-    ) -> Self {
-        Self {
-            name: Arc::clone(name),
-            reader,
-            ahead: Vec::new(),
-            codec: Compression::None,
-            stored_size,
-            compressed_read: Arc::default(),
-            given: 0,
-            record_limit,
+    pub(super) fn binary(input: TextInput, bytes: Unpacked) -> Self {
+        let (mode, tidy, ready) = (Mode::Binary, Tidy::default(), Vec::new());
+        Self { input, bytes, mode, tidy, ready, taken: 0, after: Fill::Full, decoded: 0 }
+    }
+
+    pub(super) fn new(input: TextInput, bytes: Unpacked) -> Result<Self> {
+        let mut stream = Self::binary(input, bytes);
+        let mut start = Vec::new();
+        stream.after = stream.bytes.fill(&mut start, Opening::BYTES)?;
+        while stream.after == Fill::Paused && Opening::is_undecided(&start) {
+            stream.after = stream.bytes.fill(&mut start, Opening::BYTES)?;
         }
+        let Opening { mark, verdict } = stream.input.opening(&start)?;
+        stream.mode = verdict.map_or(Mode::Open, Mode::of);
+        start.drain(..mark);
+        stream.digest(start)?;
+        Ok(stream)
     }
 
     /// The file's name.
     pub(crate) fn name(&self) -> &Arc<str> {
-        &self.name
+        self.bytes.name()
     }
 
-    /// Appends text to `buffer` until it is `len` long. It reads straight into spare capacity.
+    /// Appends text to `buffer` until it is `len` long, which may be inside a character.
     pub(crate) fn fill(&mut self, buffer: &mut Vec<u8>, len: usize) -> Result<Fill> {
-        let before = buffer.len();
-        let wanted = len.saturating_sub(before);
-        buffer.reserve_exact(wanted.min(self.likely_rest()));
-        buffer.extend(self.ahead.drain(..wanted.min(self.ahead.len())));
-        let missing = len.saturating_sub(buffer.len());
-        let result = self.reader.by_ref().take(missing as u64).read_to_end(buffer);
-        self.given += (buffer.len() - before) as u64;
-        match result {
-            Ok(count) if count == missing => Ok(Fill::Full),
-            Ok(_) => Ok(Fill::End),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(Fill::Paused),
-            Err(error) => Err(self.explain(error)),
+        loop {
+            let ready = self.ready.get(self.taken..).unwrap_or_default();
+            let count = ready.len().min(len.saturating_sub(buffer.len()));
+            buffer.extend_from_slice(&ready[..count]);
+            self.taken += count;
+            if buffer.len() >= len {
+                return Ok(Fill::Full);
+            }
+            self.ready.clear();
+            self.taken = 0;
+            match self.after {
+                Fill::End => return Ok(Fill::End),
+                Fill::Paused => return Ok(std::mem::replace(&mut self.after, Fill::Full)),
+                Fill::Full => self.read(buffer, len)?,
+            }
         }
     }
 
+    /// Whether the text was followed by a DOS end-of-file byte.
+    pub(crate) fn had_end_byte(&self) -> bool {
+        self.tidy.had_end_byte
+    }
+
     pub(crate) fn record_limit(&self) -> usize {
-        self.record_limit
+        self.input.record_limit()
     }
 
     /// About how many bytes of text each stored byte has given so far.
     pub(super) fn expansion(&self) -> f64 {
-        match self.compressed_read.load(Ordering::Relaxed) {
-            0 => 1.0,
-            read => self.given as f64 / read as f64,
+        match (self.bytes.codec(), &self.mode, self.bytes.consumed()) {
+            (Compression::None, Mode::Binary | Mode::Open | Mode::Utf8, _) | (.., 0) => 1.0,
+            (.., consumed) => self.decoded as f64 / consumed as f64,
         }
     }
 
-    /// Reads no further than it takes to tell whether the stream starts with one of `signatures`,
-    /// so that a pipe's short first row is not held back.
-    pub(super) fn look_for(&mut self, signatures: &[&[u8]]) -> Result<&[u8]> {
-        let is_undecided = |start: &[u8]| {
-            signatures.iter().any(|it| it.len() > start.len() && it.starts_with(start))
+    /// Reads on, into `buffer` as far as the bytes need no work, and from there into `ready`.
+    fn read(&mut self, buffer: &mut Vec<u8>, len: usize) -> Result<()> {
+        let start = buffer.len();
+        if matches!(self.mode, Mode::Other(_)) || self.tidy.is_holding() {
+            let mut stored = Vec::new();
+            self.after = self.bytes.fill(&mut stored, (len - start).clamp(16, STEP_BYTES))?;
+            return self.digest(stored);
+        }
+        self.after = self.bytes.fill(buffer, len)?;
+        let fresh = &buffer[start..];
+        let is_plain = match self.mode {
+            Mode::Open => fresh.is_ascii() && self.tidy.passes_ascii(fresh),
+            Mode::Utf8 => self.tidy.passes(fresh),
+            _ => true,
         };
-        let mut bytes = [0; 16];
-        while is_undecided(&self.ahead) {
-            match self.reader.read(&mut bytes) {
-                Ok(0) => break,
-                Ok(count) => self.ahead.extend(bytes.iter().take(count)),
-                Err(error) => match error.kind() {
-                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => {}
-                    _ => return Err(self.explain(error)),
-                },
-            }
+        if is_plain {
+            self.decoded += fresh.len() as u64;
+            return Ok(());
         }
-        Ok(&self.ahead)
+        self.digest(buffer.split_off(start))
     }
 
-    pub(super) fn decompressed(mut self, codec: Compression) -> Result<Self> {
-        if codec != Compression::None {
-            let stored = Cursor::new(std::mem::take(&mut self.ahead)).chain(self.reader);
-            self.reader = codec::decompress(codec, Box::new(stored), &self.compressed_read)?;
-            self.codec = codec;
+    fn digest(&mut self, mut stored: Vec<u8>) -> Result<()> {
+        if matches!(self.mode, Mode::Open) && !stored.is_ascii() {
+            self.mode = Mode::of(self.settle(&mut stored)?);
         }
-        Ok(self)
-    }
-
-    pub(super) fn skip_mark(&mut self) -> Result<()> {
-        let start = self.look_for(&[UTF8_MARK, UTF16_MARKS[0], UTF16_MARKS[1]])?;
-        if UTF16_MARKS.iter().any(|mark| start.starts_with(mark)) {
-            return Err(Error::failed("the text is UTF-16").with_help("Save the file as UTF-8."));
-        }
-        if start.starts_with(UTF8_MARK) {
-            self.ahead.drain(..UTF8_MARK.len());
+        let is_last = self.after == Fill::End;
+        let text = match &mut self.mode {
+            Mode::Other(transcoder) => transcoder.decode(&stored, is_last),
+            _ => stored,
+        };
+        self.decoded += text.len() as u64;
+        if self.tidy.copy(&text, is_last, &mut self.ready) {
+            self.input.report_inner_mark();
         }
         Ok(())
     }
 
-    /// Room for the rest of the text and for the read that finds its end. Too little only costs a
-    /// reallocation.
-    fn likely_rest(&self) -> usize {
-        const USUAL_EXPANSION: u64 = 16;
-        const UNKNOWN: u64 = 4 << 20;
-        let rest = match (self.stored_size, self.codec) {
-            (Some(size), Compression::None) => size.checked_sub(self.given),
-            (Some(size), _) => size.saturating_mul(USUAL_EXPANSION).checked_sub(self.given),
-            (None, _) => None,
-        };
-        usize::try_from(rest.unwrap_or(UNKNOWN).saturating_add(1)).unwrap_or(usize::MAX)
+    /// Finds the encoding, now that `stored` holds the first byte that is not ASCII. What it reads
+    /// ahead, it adds to `stored`.
+    fn settle(&mut self, stored: &mut Vec<u8>) -> Result<Verdict> {
+        if let Some(verdict) = self.input.verdict() {
+            return Ok(verdict);
+        }
+        let is_pipe = self.input.size().is_none();
+        let first = encoding_rs::Encoding::ascii_valid_up_to(stored);
+        let mut evidence = Evidence::default();
+        evidence.feed(&self.tidy.last_bytes());
+        evidence.feed(&stored[..first]);
+        // Fixed steps from the first such byte, so that the sizes of reads change nothing.
+        let (mut seen, mut goal) = (first, first + STEP_BYTES);
+        loop {
+            if stored.len() < goal && self.after != Fill::End {
+                // A quiet pipe is waited for only in the middle of a character.
+                if self.after == Fill::Full || stored.last().is_some_and(|it| !it.is_ascii()) {
+                    self.after = self.bytes.fill(stored, goal)?;
+                    continue;
+                }
+            }
+            let end = goal.min(stored.len());
+            evidence.feed(&stored[seen..end]);
+            let is_all = end < goal && self.after == Fill::End;
+            let is_stuck = is_pipe && (end < goal || goal - first >= PIPE_LOOKAHEAD_BYTES);
+            if is_all || is_stuck || evidence.is_full() || evidence.is_plainly_utf8() {
+                return Ok(self.input.settle(evidence.verdict(is_all)));
+            }
+            if !is_pipe {
+                return Ok(self.input.settle(self.scan()?));
+            }
+            (seen, goal) = (end, goal + STEP_BYTES);
+        }
     }
 
-    fn explain(&self, error: io::Error) -> Error {
-        codec::explain(self.codec, error).at(Place::file(Arc::clone(&self.name)))
+    /// Goes through the file on its own, until it has seen enough that is not ASCII.
+    fn scan(&self) -> Result<Verdict> {
+        let mut bytes = self.input.peek_bytes()?;
+        let (mut evidence, mut step) = (Evidence::default(), Vec::new());
+        loop {
+            step.clear();
+            let is_all = bytes.fill(&mut step, STEP_BYTES)? == Fill::End;
+            evidence.feed(&step);
+            if is_all || evidence.is_full() {
+                return Ok(evidence.verdict(is_all));
+            }
+        }
+    }
+}
+
+impl Mode {
+    fn of(verdict: Verdict) -> Self {
+        match verdict.charset {
+            charset if charset.is_utf8() => Self::Utf8,
+            _ => Self::Other(Box::new(Transcoder::new(verdict))),
+        }
     }
 }

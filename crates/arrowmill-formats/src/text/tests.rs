@@ -17,11 +17,21 @@ fn zstd(text: &[u8]) -> Vec<u8> {
     zstd::encode_all(text, 1).unwrap()
 }
 
-fn file(name: &str, bytes: &[u8], options: &ReadOptions) -> TextInput {
+fn bzip2(text: &[u8]) -> Vec<u8> {
+    let mut encoder = bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast());
+    encoder.write_all(text).unwrap();
+    encoder.finish().unwrap()
+}
+
+fn xz(text: &[u8]) -> Vec<u8> {
+    liblzma::encode_all(text, 0).unwrap()
+}
+
+pub(super) fn file(name: &str, bytes: &[u8], options: &ReadOptions) -> TextInput {
     TextInput::new(Arc::new(BytesInput::new(name, bytes.to_vec())), options).unwrap()
 }
 
-fn pieces(input: &TextInput, piece_bytes: usize) -> Result<Vec<Piece>> {
+pub(super) fn pieces(input: &TextInput, piece_bytes: usize) -> Result<Vec<Piece>> {
     Cutter::new(input.open()?, LineEnds, piece_bytes).collect()
 }
 
@@ -32,12 +42,15 @@ fn text_of(name: &str, bytes: &[u8]) -> Result<Vec<u8>> {
 
 /// A pipe that pauses after each of its bursts.
 #[derive(Debug, Clone)]
-struct Pipe(Arc<str>, VecDeque<Vec<u8>>);
+pub(crate) struct Pipe(Arc<str>, VecDeque<Vec<u8>>);
 
 impl Pipe {
-    fn of<'a>(bursts: impl IntoIterator<Item = &'a [u8]>) -> TextInput {
-        let pipe = Self("-".into(), bursts.into_iter().map(<[u8]>::to_vec).collect());
-        TextInput::new(Arc::new(pipe), &ReadOptions::default()).unwrap()
+    pub(crate) fn input<'a>(bursts: impl IntoIterator<Item = &'a [u8]>) -> Arc<dyn Input> {
+        Arc::new(Self("-".into(), bursts.into_iter().map(<[u8]>::to_vec).collect()))
+    }
+
+    pub(super) fn of<'a>(bursts: impl IntoIterator<Item = &'a [u8]>) -> TextInput {
+        TextInput::new(Self::input(bursts), &ReadOptions::default()).unwrap()
     }
 }
 
@@ -75,7 +88,7 @@ impl Input for Pipe {
 #[test]
 fn the_content_names_the_codec_and_the_mark_is_dropped() {
     let marked = b"\xef\xbb\xbfa\nb\n";
-    for stored in [marked.to_vec(), gzip(marked), zstd(marked)] {
+    for stored in [marked.to_vec(), gzip(marked), zstd(marked), bzip2(marked), xz(marked)] {
         assert_eq!(text_of("a.txt", &stored).unwrap(), b"a\nb\n");
         assert_eq!(text_of("a.txt.gz", &stored).unwrap(), b"a\nb\n");
     }
@@ -83,8 +96,8 @@ fn the_content_names_the_codec_and_the_mark_is_dropped() {
 
 #[test]
 fn every_member_of_an_archive_is_read() {
-    for pack in [gzip, zstd] {
-        let stored = [pack(b"a\n"), pack(b""), pack(b"b\n")].concat();
+    for pack in [gzip, zstd, bzip2, xz] {
+        let stored = [pack(b"a\n"), pack(b""), pack(b"\xef\xbb\xbfb\n")].concat();
         assert_eq!(text_of("a", &stored).unwrap(), b"a\nb\n");
     }
 }
@@ -92,7 +105,8 @@ fn every_member_of_an_archive_is_read() {
 #[test]
 fn an_archive_cut_anywhere_is_an_error_that_names_the_file() {
     let text = b"one\ntwo\nthree\n".repeat(20);
-    for (name, stored) in [("a.gz", gzip(&text)), ("a.zst", zstd(&text))] {
+    let stored = [gzip, zstd, bzip2, xz].map(|pack| pack(&text));
+    for (name, stored) in ["a.gz", "a.zst", "a.bz2", "a.xz"].into_iter().zip(stored) {
         for end in 0..stored.len() {
             let error = text_of(name, &stored[..end]).unwrap_err().to_string();
             assert!(error.starts_with(name) && error.contains("truncated"), "{end}: {error}");
@@ -114,19 +128,13 @@ fn a_declared_codec_is_not_second_guessed() {
     let declared = |codec| ReadOptions::default().compression(codec);
     let stored = gzip(b"a\n");
     assert_eq!(
-        pieces(&file("a", &stored, &declared(Compression::None)), 99).unwrap()[0].text,
+        pieces(&file("a", &stored, &declared(Compression::None)).binary(), 99).unwrap()[0].text,
         stored
     );
     assert!(pieces(&file("a", &stored, &declared(Compression::Zstd)), 99).is_err());
     let input = Arc::new(BytesInput::new("a", stored));
     let error = TextInput::new(input, &declared(Compression::Snappy)).unwrap_err();
     assert_eq!(error.keys(), ["compression"]);
-}
-
-#[test]
-fn what_cannot_be_read_is_named() {
-    assert!(text_of("a", b"\xff\xfea\0").unwrap_err().message().contains("UTF-16"));
-    assert!(text_of("a", b"PK\x03\x04..").unwrap_err().message().contains("zip"));
 }
 
 #[test]
@@ -139,7 +147,7 @@ fn a_quiet_pipe_passes_on_its_whole_records() {
 #[test]
 fn an_archive_in_a_pipe_survives_pauses() {
     let text = b"\xef\xbb\xbfone\ntwo\n";
-    for stored in [[gzip(text), gzip(b"3")].concat(), [zstd(text), zstd(b"3")].concat()] {
+    for stored in [gzip, zstd, bzip2, xz].map(|pack| [pack(text), pack(b"3")].concat()) {
         let pieces = pieces(&Pipe::of(stored.chunks(1)), 1 << 20).unwrap();
         assert_eq!(pieces.into_iter().flat_map(|it| it.text).collect::<Vec<_>>(), b"one\ntwo\n3");
     }

@@ -1,12 +1,10 @@
 //! Random access to an input, whether or not it has that of itself.
 
-use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
+use crate::spool::Spool;
 use crate::text::{Fill, TextInput};
 use crate::{Compression, Error, Input, ReadOptions, Result};
 
@@ -32,7 +30,7 @@ impl Stored {
                 .with_help("Remove `compression`: the file itself says how its columns are packed.")
                 .under("compression"));
         }
-        let text = TextInput::new(input.clone(), options)?;
+        let text = TextInput::new(input.clone(), options)?.binary();
         Ok(Self { input, text, keeps_copy, copy: Mutex::default() })
     }
 
@@ -65,54 +63,20 @@ impl Stored {
     fn spool(&self, magic: &[u8]) -> Result<Spool> {
         const STEP: usize = 256 << 10;
 
-        let no_room = |error: io::Error| {
-            Error::failed(format!("cannot copy it to a temporary file: {error}"))
-                .with_help("Set TMPDIR to a folder with room for it.")
-        };
-        let mut file = tempfile::tempfile().map_err(no_room)?;
-        let (mut stream, mut buffer, mut size) = (self.text.open()?, Vec::new(), 0);
+        let mut spool = Spool::new(self.name())?;
+        let (mut stream, mut buffer) = (self.text.open()?, Vec::new());
         loop {
             let fill = stream.fill(&mut buffer, STEP)?;
             if fill == Fill::Paused {
                 continue;
             }
-            file.write_all(&buffer).map_err(no_room)?;
             // The caller refuses what starts wrongly, so the rest of that is not worth copying.
-            let is_foreign = size == 0 && !buffer.starts_with(magic);
-            size += buffer.len() as u64;
+            let is_foreign = spool.size() == Some(0) && !buffer.starts_with(magic);
+            spool.push(&buffer)?;
             buffer.clear();
             if fill == Fill::End || is_foreign {
-                return Ok(Spool { name: self.name().clone(), file: Mutex::new(file), size });
+                return Ok(spool);
             }
         }
-    }
-}
-
-#[derive(Debug)]
-struct Spool {
-    name: Arc<str>,
-    file: Mutex<File>,
-    size: u64,
-}
-
-impl Input for Spool {
-    fn name(&self) -> &Arc<str> {
-        &self.name
-    }
-
-    fn size(&self) -> Option<u64> {
-        Some(self.size)
-    }
-
-    fn open(&self) -> io::Result<Box<dyn Read + Send>> {
-        Err(io::Error::new(io::ErrorKind::Unsupported, "a temporary copy is read by position"))
-    }
-
-    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
-        let mut bytes = vec![0; len];
-        let mut file = self.file.lock();
-        file.seek(SeekFrom::Start(offset))?;
-        file.read_exact(&mut bytes)?;
-        Ok(bytes.into())
     }
 }

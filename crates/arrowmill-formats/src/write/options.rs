@@ -18,9 +18,9 @@ const SHOWN_ROWS: usize = 100;
 pub struct WriteOptions {
     /// The format to write. By default it comes from the name.
     pub(crate) format: Option<Format>,
-    /// The codec. Text formats take `gzip` or `zstd`, by default as the name says. Parquet takes
-    /// `snappy` (the default), `zstd`, `gzip`, `lz4`, `brotli` or `none`. Arrow takes `lz4` or
-    /// `zstd`.
+    /// The codec. Text formats take `gzip`, `zstd`, `bzip2` or `xz`, by default as the name says.
+    /// Parquet takes `snappy` (the default), `zstd`, `gzip`, `lz4`, `brotli` or `none`. Arrow takes
+    /// `lz4` or `zstd`.
     pub(crate) compression: Option<Compression>,
     /// CSV: the character between fields, or `tab`. By default a comma, a tab for `.tsv` and `|`
     /// for `.psv`.
@@ -79,6 +79,8 @@ impl WriteOptions {
         match self.compression {
             Some(Compression::Gzip) => stem + ".gz",
             Some(Compression::Zstd) => stem + ".zst",
+            Some(Compression::Bzip2) => stem + ".bz2",
+            Some(Compression::Xz) => stem + ".xz",
             _ => stem,
         }
     }
@@ -132,14 +134,14 @@ impl WriteOptions {
     }
 
     fn codec(&self, format: Format, name: &str) -> Result<Compression> {
-        use Compression::{Brotli, Gzip, Lz4, None as Plain, Snappy, Zstd};
+        use Compression::{Brotli, Bzip2, Gzip, Lz4, None as Plain, Snappy, Xz, Zip, Zstd};
 
         // The first is the default.
         let codecs: &[Compression] = match format {
             Format::Parquet => &[Snappy, Zstd, Gzip, Lz4, Brotli, Plain],
             Format::Arrow => &[Plain, Lz4, Zstd],
             Format::Table => &[Plain],
-            _ => &[Plain, Gzip, Zstd],
+            _ => &[Plain, Gzip, Zstd, Bzip2, Xz],
         };
         let choices = codecs.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
         let named = Compression::from_name(name);
@@ -153,6 +155,18 @@ impl WriteOptions {
             )));
         }
         let codec = self.compression.or(named).unwrap_or(codecs[0]);
+        if let Some(named @ (Bzip2 | Xz | Zip)) = named.filter(|named| *named != codec) {
+            return Err(Error::invalid(format!(
+                "{name:?} says {named}, but `compression` says {codec}"
+            ))
+            .with_help("Change one of them.")
+            .under("compression"));
+        }
+        if codec == Zip {
+            return Err(Error::invalid("a zip archive can be read, but not written")
+                .with_help("Write to a name that ends in .gz, .zst, .bz2 or .xz.")
+                .under("compression"));
+        }
         if codecs.contains(&codec) {
             return Ok(codec);
         }

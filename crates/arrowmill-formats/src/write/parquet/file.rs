@@ -31,7 +31,10 @@ pub(super) struct ColumnChunk {
 
 pub(super) fn parquet_codec(codec: Compression) -> Codec {
     match codec {
-        Compression::None => Codec::UNCOMPRESSED,
+        // The options refuse the codecs of whole files.
+        Compression::None | Compression::Bzip2 | Compression::Xz | Compression::Zip => {
+            Codec::UNCOMPRESSED
+        }
         Compression::Snappy => Codec::SNAPPY,
         Compression::Zstd => Codec::ZSTD(Default::default()),
         Compression::Gzip => Codec::GZIP(Default::default()),

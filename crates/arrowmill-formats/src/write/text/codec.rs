@@ -1,6 +1,7 @@
 //! Compressing the blocks of one text file apart from each other.
 //!
-//! Zstandard frames simply follow one another. For gzip the blocks are joined into a single member,
+//! The frames or streams of Zstandard, bzip2 and xz simply follow one another. For gzip
+//! the blocks are joined into a single member,
 //! since some readers stop in silence after the first; flate2 has no call for that.
 
 use std::io::Write;
@@ -14,6 +15,8 @@ use crate::{Compression, Result};
 const GZIP_HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
 /// An empty deflate block that is marked as the last.
 const LAST_BLOCK: [u8; 2] = [3, 0];
+/// Higher levels take far more memory, for a window that is longer than a block.
+const XZ_LEVEL: u32 = 2;
 
 /// Some text, ready to be written.
 pub(super) struct Block {
@@ -36,6 +39,12 @@ impl Block {
                 zstd.include_checksum(true)?;
                 zstd.compress(&text)?
             }
+            Compression::Bzip2 => {
+                let mut bzip2 = bzip2::write::BzEncoder::new(Vec::new(), Default::default());
+                bzip2.write_all(&text)?;
+                bzip2.finish()?
+            }
+            Compression::Xz => liblzma::encode_all(text.as_slice(), XZ_LEVEL)?,
             _ => text,
         };
         Ok(Self { bytes, crc })

@@ -1,0 +1,69 @@
+//! What the readings of some files find out about their text, whenever they do.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::encoding::Verdict;
+use crate::{Chunk, Chunks, Input, Notice};
+
+/// Shared by all that read the files of one dataset, so that each file's encoding is detected once
+/// and reported once, whichever format is reading and however late it shows. Clones are one log.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct TextLog(Arc<Mutex<Entries>>);
+
+#[derive(Debug, Default)]
+struct Entries {
+    verdicts: HashMap<(Arc<str>, Option<u64>), Arc<OnceLock<Verdict>>>,
+    given: HashSet<(Arc<str>, String)>,
+    waiting: BTreeMap<Arc<str>, Vec<Notice>>,
+}
+
+impl TextLog {
+    /// The warnings that nobody has taken yet.
+    pub(crate) fn take_notices(&self) -> Vec<Notice> {
+        std::mem::take(&mut self.0.lock().waiting).into_values().flatten().collect()
+    }
+
+    /// Has the `chunks` of `file` carry the warnings that come up as they are cut.
+    pub(crate) fn report_in(&self, chunks: Chunks, file: &Arc<str>) -> Chunks {
+        let (log, file) = (self.clone(), Arc::clone(file));
+        Box::new(chunks.map(move |chunk| {
+            let chunk = chunk?;
+            let Some(notices) = log.0.lock().waiting.remove(&file) else { return Ok(chunk) };
+            Ok(Chunk::new(chunk.bytes(), move || {
+                let mut decoded = chunk.decode()?;
+                decoded.notices.extend(notices);
+                Ok(decoded)
+            }))
+        }))
+    }
+
+    /// Where the encoding of `input` is kept.
+    pub(super) fn verdict_of(&self, input: &dyn Input) -> Arc<OnceLock<Verdict>> {
+        let key = (Arc::clone(input.name()), input.size());
+        Arc::clone(self.0.lock().verdicts.entry(key).or_default())
+    }
+
+    /// Whether `verdict` names the encoding of every file whose encoding is known.
+    pub(super) fn is_unanimous(&self, verdict: Verdict) -> bool {
+        let entries = self.0.lock();
+        entries.verdicts.values().filter_map(|it| it.get()).all(|it| it.charset == verdict.charset)
+    }
+
+    /// Adds a warning about `file`, unless it has been given before.
+    pub(super) fn warn(&self, file: &Arc<str>, notice: Notice) {
+        let mut entries = self.0.lock();
+        if entries.given.insert((Arc::clone(file), notice.message.clone())) {
+            entries.waiting.entry(Arc::clone(file)).or_default().push(notice);
+        }
+    }
+}
+
+/// A log travels with the options, but is not one of them.
+impl PartialEq for TextLog {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
