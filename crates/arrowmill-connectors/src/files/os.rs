@@ -68,42 +68,34 @@ pub(super) use self::linux::{create_unnamed, link_unnamed, start_write_back};
 #[cfg(not(target_os = "linux"))]
 pub(super) use self::portable::{create_unnamed, link_unnamed, start_write_back};
 
-/// The standard library has neither of these system calls.
+/// The standard library has none of these system calls.
 #[cfg(target_os = "linux")]
 mod linux {
-    use std::ffi::CString;
     use std::fs::File;
     use std::io;
+    use std::num::NonZeroU64;
     use std::os::fd::AsRawFd;
-    use std::os::unix::ffi::OsStrExt;
-    use std::os::unix::fs::OpenOptionsExt;
     use std::path::Path;
+
+    use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags};
 
     /// A file on `folder`'s file system that vanishes with the process unless it is given a name.
     pub(crate) fn create_unnamed(folder: &Path) -> Option<File> {
-        let file = File::options().write(true).custom_flags(libc::O_TMPFILE).open(folder).ok()?;
+        let flags = OFlags::WRONLY | OFlags::TMPFILE | OFlags::CLOEXEC;
+        let file = File::from(rustix::fs::open(folder, flags, Mode::from_raw_mode(0o666)).ok()?);
         Path::new(&proc_path(&file)).exists().then_some(file)
     }
 
     /// Gives such a file a name that is not taken.
     pub(crate) fn link_unnamed(file: &File, path: &Path) -> io::Result<()> {
-        let (from, to) =
-            (CString::new(proc_path(file))?, CString::new(path.as_os_str().as_bytes())?);
-        let (here, follow) = (libc::AT_FDCWD, libc::AT_SYMLINK_FOLLOW);
-        // SAFETY: both pointers are to NUL-terminated strings that outlive the call.
-        match unsafe { libc::linkat(here, from.as_ptr(), here, to.as_ptr(), follow) } {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
-        }
+        Ok(rustix::fs::linkat(CWD, proc_path(file), CWD, path, AtFlags::SYMLINK_FOLLOW)?)
     }
 
-    /// Starts writing a range to the disk, without waiting. The final sync reports any failure.
+    /// Starts writing a range to the disk, without waiting, which is what Linux does with dirty
+    /// pages that it is told are not needed. The final sync reports any failure.
     pub(crate) fn start_write_back(file: &File, range: std::ops::Range<u64>) {
-        let (offset, len) = (range.start as _, (range.end - range.start) as _);
-        // SAFETY: the call takes no pointer, and the descriptor is open while `file` is borrowed.
-        unsafe {
-            libc::sync_file_range(file.as_raw_fd(), offset, len, libc::SYNC_FILE_RANGE_WRITE)
-        };
+        let len = NonZeroU64::new(range.end - range.start);
+        _ = rustix::fs::fadvise(file, range.start, len, Advice::DontNeed);
     }
 
     fn proc_path(file: &File) -> String {
