@@ -136,7 +136,8 @@ impl Publication {
     }
 
     fn commit(&mut self, context: &Context) -> Result<()> {
-        let _turn = if self.action == Action::Put { None } else { take_turn(self.staged.folder()) };
+        let is_independent = matches!(self.action, Action::Put | Action::AddPart);
+        let _turn = if is_independent { None } else { take_turn(self.staged.folder()) };
         self.confirm_unchanged()?;
         let old = match self.action {
             Action::ReplaceParts => self.contents()?.parts,

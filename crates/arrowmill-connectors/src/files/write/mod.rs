@@ -6,6 +6,7 @@ mod folder;
 mod load;
 mod output;
 mod plan;
+mod siblings;
 mod staged;
 mod thread;
 

@@ -12,7 +12,7 @@ use super::append::{self, Layout};
 use super::destination::{Destination, Kind};
 use super::folder::part_name;
 use super::staged::Staged;
-use super::unwritable;
+use super::{siblings, unwritable};
 use crate::files::read::{LocalFile, Stamp};
 use crate::files::{FileSinkOptions, delta_table_around, is_delta_table};
 
@@ -23,6 +23,8 @@ pub(super) enum Action {
     Stream,
     /// As a new file, or in place of an old one.
     Put,
+    /// As a new part file beside the old ones.
+    AddPart,
     /// In place of the file that they continue, which must still be in this state, or still absent.
     Extend(Option<Stamp>),
     /// As a new part file, after which the old ones go.
@@ -92,6 +94,12 @@ impl Plan {
             append::fit(&mut self, old, options.new_columns.unwrap_or_default(), context)?;
         }
         FileWriter::check(&self.schema, &self.file_name, &self.options)?;
+        let folder = self.path.as_deref().and_then(Path::parent);
+        if let (Action::AddPart, Some(folder), Some(format)) = (self.action, folder, self.format())
+        {
+            let conflicts = siblings::conflicts(folder, format, &self.schema);
+            conflicts.into_iter().for_each(|notice| context.warn(notice));
+        }
         Ok(self)
     }
 
@@ -155,7 +163,8 @@ impl Plan {
         let part = part_name(&self.options.extension());
         self.file_name = Path::new(&self.name).join(&part).to_string_lossy().into_owned();
         self.path = Some(folder.join(part));
-        self.action = if mode == Some(Mode::Replace) { Action::ReplaceParts } else { Action::Put };
+        self.action =
+            if mode == Some(Mode::Replace) { Action::ReplaceParts } else { Action::AddPart };
         Ok(())
     }
 }
