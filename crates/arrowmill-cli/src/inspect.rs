@@ -39,7 +39,7 @@ fn as_text(seen: &Inspection, options: &[Detected]) -> Result<Vec<u8>> {
             if reason.is_empty() {
                 String::new()
             } else {
-                format!("# {}", reason.replace('\n', " "))
+                format!("# {}", reason.replace(is_unprintable, " "))
             },
         )
     });
@@ -77,14 +77,24 @@ fn write_aligned(out: &mut Vec<u8>, lines: Vec<(String, String)>) -> io::Result<
 
 /// JSON is YAML too, but simple words read better bare.
 fn yaml(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), yaml_text)
+    value.as_str().map_or_else(|| escaped(value), yaml_text)
+}
+
+/// JSON leaves some characters bare that YAML refuses, or takes for a line end.
+fn escaped(value: &Value) -> String {
+    let spell = |c| if is_unprintable(c) { format!("\\u{:04x}", c as u32) } else { c.to_string() };
+    value.to_string().chars().map(spell).collect()
+}
+
+fn is_unprintable(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
 }
 
 fn yaml_text(text: &str) -> String {
     let is_simple = text.starts_with(char::is_alphabetic)
         && text.chars().all(|c| c.is_alphanumeric() || "_-./".contains(c))
-        && text != "null";
-    if is_simple { text.to_owned() } else { Value::from(text).to_string() }
+        && !text.eq_ignore_ascii_case("null");
+    if is_simple { text.to_owned() } else { escaped(&text.into()) }
 }
 
 #[derive(Serialize)]
