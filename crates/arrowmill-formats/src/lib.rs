@@ -19,6 +19,7 @@ pub mod names;
 mod notice;
 mod parquet;
 mod read;
+mod set;
 mod size;
 mod spool;
 mod text;
@@ -42,6 +43,7 @@ pub use read::{
     Certainty, Chunks, Depth, Detected, Findings, ReadOptions, Reader, Survey, is_verbatim,
     verbatim_field,
 };
+pub use set::{FileSet, Member, Origin, Partitions, SetOptions};
 pub use text::TextOptions;
 pub use units::{ByteSize, Interval};
 pub use values::{DecimalMark, Types, ValueOptions};

@@ -16,6 +16,7 @@ pub use self::location::local_path;
 #[cfg(feature = "delta")]
 pub(crate) use self::location::{Given, Location};
 pub use self::options::{FileSinkOptions, FileSourceOptions};
+pub use self::read::Selection;
 #[cfg(feature = "delta")]
 pub(crate) use self::read::{LocalFile, chunk_stream};
 pub use self::sink::FileSink;

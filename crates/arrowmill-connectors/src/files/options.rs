@@ -12,14 +12,30 @@ use serde::{Deserialize, Serialize};
 #[setters(generate_private = true)]
 #[non_exhaustive]
 pub struct FileSourceOptions {
+    /// Read only these, instead of the whole folder that is the location: files, folders or globs,
+    /// each relative to it or absolute. One that matches nothing is an error.
+    #[setters(skip)]
+    pub(super) files: Option<Vec<String>>,
+    /// Read only the files whose name holds a match of this regular expression. If it has a `/`, it
+    /// is matched against the path beneath the location.
+    #[setters(strip_option, into)]
+    pub(super) file_pattern: Option<String>,
     /// How to read the bytes.
     #[serde(flatten)]
     pub(super) read: ReadOptions,
 }
 
+impl FileSourceOptions {
+    /// Reads only these files, folders or globs, each absolute or relative to the location.
+    pub fn files(mut self, files: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.files = Some(files.into_iter().map(Into::into).collect());
+        self
+    }
+}
+
 impl From<ReadOptions> for FileSourceOptions {
     fn from(read: ReadOptions) -> Self {
-        Self { read }
+        Self { read, ..Self::default() }
     }
 }
 

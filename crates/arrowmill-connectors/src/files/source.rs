@@ -6,7 +6,8 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use arrowmill_core::{Profile, Scan, Source, SourceContext, Table, Token};
 use arrowmill_formats::{
-    Chunk, Chunks, Compression, Dataset, Error, Format, Input, Place, ReadOptions, Reader, Result,
+    Certainty, Chunk, Chunks, Compression, Error, FileSet, Format, Input, Member, Origin,
+    Partitions, Place, ReadOptions, Reader, Result,
 };
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt};
@@ -14,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::FileSourceOptions;
 use super::location::{Given, Location};
-use super::read::{Listed, Metered, Stamp, Waiting, chunk_stream, list};
+use super::read::{Listed, Metered, Selection, Stamp, Waiting, chunk_stream, list, wanted_files};
 
 /// A file up to this size is opened, read and closed in one turn on a blocking thread.
 const SMALL_FILE_BYTES: usize = 256 << 10;
@@ -44,6 +45,35 @@ impl FileSource {
     pub fn options(mut self, options: FileSourceOptions) -> Self {
         self.options = options;
         self
+    }
+
+    /// Reads only these files, folders or globs, in name order. Each is absolute, or relative to
+    /// the location, which must be a folder.
+    pub fn files(mut self, files: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.options = self.options.files(files);
+        self
+    }
+
+    /// Reads only the files whose name holds a match of this regular expression.
+    pub fn file_pattern(mut self, pattern: impl Into<String>) -> Self {
+        self.options = self.options.file_pattern(pattern);
+        self
+    }
+
+    /// Says which folders named `key=value` become columns: `false`, or keys such as `["year"]`.
+    /// By default those beneath the location do.
+    pub fn partitions(self, partitions: impl Into<Partitions>) -> Self {
+        self.reading(|read| read.partitions(partitions.into()))
+    }
+
+    /// Adds columns that say where each row comes from.
+    pub fn add_columns(self, columns: impl IntoIterator<Item = Origin>) -> Self {
+        self.reading(|read| read.add_columns(columns))
+    }
+
+    /// Adds a column that has `value` in every row. It is typed like any other text.
+    pub fn constant(self, column: impl Into<String>, value: impl Into<String>) -> Self {
+        self.reading(|read| read.constant(column, value))
     }
 
     /// Sets the format, which otherwise comes from the name or the content.
@@ -100,7 +130,7 @@ struct Split {
 }
 
 struct Files {
-    dataset: Arc<Dataset>,
+    dataset: Arc<FileSet>,
     files: Vec<(Split, Arc<Metered>)>,
     context: SourceContext,
     waiting: Waiting,
@@ -113,13 +143,15 @@ impl Files {
         context: SourceContext,
         waiting: Waiting,
     ) -> Result<Self> {
-        let tie = |(index, Listed { input, stamp })| {
+        let selection = Selection::new(options)?;
+        let listed = list(location, &selection, &waiting, &|notice| context.warn(notice))?;
+        let tie = |(index, Listed { input, stamp, depth })| {
             let split = Split { index, path: Arc::clone(input.name()), stamp };
-            (split, Arc::new(Metered::new(input, &context)))
+            let input = Arc::new(Metered::new(input, &context));
+            ((split, Arc::clone(&input)), Member { input, depth })
         };
-        let files: Vec<_> = list(location, &waiting)?.into_iter().enumerate().map(tie).collect();
-        let inputs = files.iter().map(|(_, input)| Arc::clone(input) as Arc<dyn Input>).collect();
-        let dataset = Dataset::open(inputs, &options.read, context.survey())?;
+        let (files, members) = listed.into_iter().enumerate().map(tie).unzip();
+        let dataset = FileSet::open(members, &options.read, context.survey())?;
         for notice in &dataset.findings().notices {
             context.warn(notice.clone());
         }
@@ -154,8 +186,14 @@ impl Table for Files {
         profile
     }
 
-    async fn splits(&self, _scan: &Scan) -> Result<Vec<Token>> {
-        self.files.iter().map(|(split, _)| Token::new(split)).collect()
+    async fn splits(&self, scan: &Scan) -> Result<Vec<Token>> {
+        // While types are only guessed, a file without wanted rows could still change them.
+        let wanted = match self.dataset.findings().certainty {
+            Certainty::Exact => wanted_files(&self.dataset.per_file()?, scan),
+            _ => vec![true; self.files.len()],
+        };
+        let files = self.files.iter().zip(wanted).filter(|(_, is_wanted)| *is_wanted);
+        files.map(|((split, _), _)| Token::new(split)).collect()
     }
 
     fn read(&self, split: &Token, scan: &Scan) -> BoxStream<'static, Result<Chunk>> {

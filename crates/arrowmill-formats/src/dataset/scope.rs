@@ -1,6 +1,6 @@
 //! Which option applies to which format.
 
-use crate::{Error, Format, ReadOptions, Result};
+use crate::{Error, Format, Origin, ReadOptions, Result};
 
 type Formats = &'static [&'static str];
 
@@ -18,7 +18,9 @@ const TABLE: &[(&str, Formats)] = &[
     ("format", EVERY),
     ("compression", EVERY),
     ("types", EVERY),
-    ("raw", SPELLED),
+    ("partitions", EVERY),
+    ("add_columns", EVERY),
+    ("constants", EVERY),
     // Values
     ("date_format", SPELLED),
     ("decimal", SPELLED),
@@ -45,7 +47,15 @@ pub(super) fn check(format: Format, options: &ReadOptions) -> Result<()> {
     let [given, defaults] =
         [options, &ReadOptions::default()].map(|it| serde_json::to_value(it).unwrap_or_default());
     let mut set = TABLE.iter().filter(|(key, _)| given[key] != defaults[key]);
-    set.try_for_each(|(key, owners)| require(format, key, owners).map_err(|it| it.under(*key)))
+    set.try_for_each(|(key, owners)| require(format, key, owners).map_err(|it| it.under(*key)))?;
+    options.set.add_columns.iter().try_for_each(|origin| {
+        let owners = match origin {
+            Origin::File | Origin::Path => EVERY,
+            Origin::Line | Origin::Raw => SPELLED,
+            Origin::Sheet => &["xlsx"],
+        };
+        require(format, &origin.to_string(), owners).map_err(|it| it.under("add_columns"))
+    })
 }
 
 fn require(format: Format, what: &str, owners: Formats) -> Result<()> {

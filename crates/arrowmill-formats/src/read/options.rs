@@ -1,7 +1,7 @@
 //! The options of a file source. Each format keeps its own group, flattened into one set of keys.
 
 use derive_setters::Setters;
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
 use crate::{Compression, Format};
@@ -13,11 +13,13 @@ use crate::{Compression, Format};
 #[non_exhaustive]
 pub struct ReadOptions {
     /// The files' format. By default it comes from the name or the content.
+    #[schemars(schema_with = "readable_format")]
     pub(crate) format: Option<Format>,
     /// The codec of the whole file. By default it comes from the content.
     pub(crate) compression: Option<Compression>,
-    /// Adds the column `_raw`, which holds each row as it stands in the file.
-    pub(crate) raw: bool,
+    #[serde(flatten)]
+    #[setters(skip)]
+    pub(crate) set: crate::SetOptions,
     #[serde(flatten)]
     #[setters(skip)]
     pub(crate) text: crate::TextOptions,
@@ -32,9 +34,11 @@ pub struct ReadOptions {
     pub(crate) delimited: crate::DelimitedOptions,
 }
 
-impl ReadOptions {
-    /// Whether readers must fill [`Decoded::raw`](crate::Decoded).
-    pub(crate) fn keeps_raw(&self) -> bool {
-        self.raw
+/// Every format but the table for people, which can only be written.
+fn readable_format(generator: &mut SchemaGenerator) -> Schema {
+    let mut schema = Format::json_schema(generator);
+    if let Some(choices) = schema.get_mut("oneOf").and_then(|it| it.as_array_mut()) {
+        choices.retain(|choice| choice["const"] != Format::Table.to_string());
     }
+    schema
 }

@@ -57,7 +57,7 @@ pub enum Types {
 
 impl Types {
     /// The name that stands for every column that is not named.
-    pub(super) const OTHERS: &str = "*";
+    pub(crate) const OTHERS: &str = "*";
 
     pub(super) fn into_map(self) -> IndexMap<String, String> {
         match self {

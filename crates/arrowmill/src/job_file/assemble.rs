@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
+use arrowmill_connectors::files::Selection;
 use arrowmill_core::{Job, Source};
 use arrowmill_formats::{Error, Result};
 
 use super::conform::{parse, unknown_key};
 use super::keys::{JobKeys, SECTIONS, SinkKeys, SourceKeys, TransformKeys};
-use super::node::{Entry, Node};
+use super::node::{Content, Entry, Node};
 use super::paths::{Files, Location};
 use super::registry::{SINKS, SOURCES};
 use super::shape::fields_of;
@@ -103,10 +104,18 @@ fn section<'a>(entries: &'a [Entry], key: &str) -> Result<&'a [Entry]> {
 
 /// A source, with its location.
 pub(super) fn source(node: &Node, folder: &Path) -> Result<(Location, Box<dyn Source>)> {
-    let (keys, options) =
-        SOURCES.split::<SourceKeys>(node.entries("orders: {from: orders.csv}")?)?;
-    let location = Location::new(keys.from, folder);
-    let source = SOURCES.build(&location, options)?;
+    let entries = node.entries("orders: {from: orders.csv}")?;
+    if entries.iter().any(|it| it.key == "from" && matches!(it.node.content, Content::List(_))) {
+        return Err(Error::invalid("`from` takes one location, not a list")
+            .with_help("Give the files' folder as `from`, such as `.`, and the list as `files`.")
+            .under("from"));
+    }
+    let (keys, options) = SOURCES.split::<SourceKeys>(entries)?;
+    let mut location = Location::new(keys.from, folder);
+    let source = SOURCES.build(&location, options.clone())?;
+    if let Ok(options) = parse(&options) {
+        location.selection = Selection::new(&options)?;
+    }
     Ok((location, source))
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use arrowmill_connectors::files::local_path;
+use arrowmill_connectors::files::{Selection, local_path};
 use arrowmill_formats::{Error, Result};
 use glob::{MatchOptions, Pattern};
 
@@ -13,12 +13,15 @@ const STANDARD_STREAM: &str = "-";
 pub(super) struct Location {
     pub(super) written: String,
     pub(super) folder: PathBuf,
+    /// Which of its files a source reads.
+    pub(super) selection: Selection,
 }
 
 impl Location {
     pub(super) fn new(written: String, folder: &Path) -> Self {
         let local = local_path(&written).and_then(|path| path.into_os_string().into_string().ok());
-        Self { written: local.unwrap_or(written), folder: folder.to_owned() }
+        let (written, selection) = (local.unwrap_or(written), Selection::default());
+        Self { written, folder: folder.to_owned(), selection }
     }
 
     /// The scheme, if it is a URL.
@@ -42,7 +45,9 @@ impl Location {
             |part: Component| part.as_os_str().to_string_lossy().starts_with(['.', '_']);
         if self.path().is_dir() {
             let inner = file.strip_prefix(real_path(&self.path()));
-            return inner.is_ok_and(|inner| !inner.components().any(is_hidden));
+            return inner.is_ok_and(|inner| {
+                !inner.components().any(is_hidden) && self.selection.matches(inner)
+            });
         }
         let written = Path::new(&self.written);
         let is_literal =
@@ -52,7 +57,7 @@ impl Location {
         let matches = || {
             let pattern = Pattern::new(written.strip_prefix(&fixed).ok()?.to_str()?).ok()?;
             let inner = file.strip_prefix(real_path(&self.folder.join(&fixed))).ok()?;
-            Some(pattern.matches_path_with(inner, options))
+            Some(pattern.matches_path_with(inner, options) && self.selection.matches(inner))
         };
         matches().unwrap_or(false)
     }
@@ -75,7 +80,13 @@ struct Used {
 
 impl Files {
     pub(super) fn add_source(&mut self, name: &str, location: &Location) {
-        self.add_location(format!("the source `{name}`"), location, true);
+        let user = format!("the source `{name}`");
+        let Some(entries) = location.selection.files() else {
+            return self.add_location(user, location, true);
+        };
+        for entry in entries {
+            self.add_location(user.clone(), &Location::new(entry.clone(), &location.path()), true);
+        }
     }
 
     pub(super) fn add_sink(&mut self, name: &str, location: &Location) {

@@ -3,15 +3,16 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::{self, Metadata};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
-use arrowmill_formats::{Error, Format, Input, Place, Result, names};
+use arrowmill_formats::{Error, Format, Input, Notice, Place, Result, names};
 
 use super::glob::{expand, is_pattern, or_here};
 use super::local::unreadable;
 use super::pipe::{Pipe, STANDARD_INPUT};
-use super::{LocalFile, Stamp, Waiting};
+use super::selection::needs;
+use super::{LocalFile, Selection, Stamp, Waiting};
 use crate::files::location::Location;
 use crate::files::{delta_table_around, is_delta_table, os, stopped};
 
@@ -19,35 +20,71 @@ use crate::files::{delta_table_around, is_delta_table, os, stopped};
 pub(crate) struct Listed {
     pub(crate) input: Arc<dyn Input>,
     pub(crate) stamp: Option<Stamp>,
+    /// How many of its folders lie beneath the location.
+    pub(crate) depth: usize,
 }
 
 impl From<LocalFile> for Listed {
     fn from(file: LocalFile) -> Self {
-        Self { stamp: Some(file.stamp()), input: Arc::new(file) }
+        Self { stamp: Some(file.stamp()), input: Arc::new(file), depth: 0 }
     }
 }
 
 impl From<Pipe> for Listed {
     fn from(pipe: Pipe) -> Self {
-        Self { input: Arc::new(pipe), stamp: None }
+        Self { input: Arc::new(pipe), stamp: None, depth: 0 }
     }
 }
 
 /// At least one input, in name order.
-pub(crate) fn list(location: &Location, waiting: &Waiting) -> Result<Vec<Listed>> {
+pub(crate) fn list(
+    location: &Location,
+    selection: &Selection,
+    waiting: &Waiting,
+    warn: &dyn Fn(Notice),
+) -> Result<Vec<Listed>> {
     let Location::Local { base, path: given } = location else {
-        return Ok(vec![standard_input(waiting)]);
+        return selection.refuse().map(|()| vec![standard_input(waiting)]);
     };
     let path = base.join(given);
+    if let Some(metadata) = path.metadata().ok().filter(|metadata| !metadata.is_dir()) {
+        selection.refuse()?;
+        return Ok(vec![match os::descriptor(&path) {
+            _ if metadata.is_file() => LocalFile::listed(path, &metadata).into(),
+            Some(0) => standard_input(waiting),
+            _ => Pipe::at(path, waiting).into(),
+        }]);
+    }
+    let (top, mut files) = match selection.files() {
+        None => (top_folder(base, given), gather(base, given, waiting)?),
+        Some(_) if !path.is_dir() && is_pattern(given) => return Err(needs("files", "a folder")),
+        Some(_) if !path.is_dir() => return Err(missing(&path)),
+        Some(entries) => {
+            let top = if given == Path::new(".") { base } else { &path };
+            (top.clone(), gather_listed(top, entries, waiting, warn)?)
+        }
+    };
+    let found = files.len();
+    files.retain(|file, _| selection.matches(beneath(&top, file)));
+    if let (Some(pattern), true) = (selection.pattern(), files.is_empty()) {
+        let cause = format!("no file matches `{pattern}`, of the {found} found");
+        return Err(not_found(&cause, &path).with_help("Check `file_pattern`."));
+    }
+    refuse_delta_files(files.keys())?;
+    let listed = files.into_iter().map(|(path, metadata)| {
+        let depth = beneath(&top, &path).iter().count().saturating_sub(1);
+        Listed { depth, ..LocalFile::listed(path, &metadata).into() }
+    });
+    Ok(listed.collect())
+}
+
+type Found = BTreeMap<PathBuf, Metadata>;
+
+/// The files, at least one, that a file, a folder or a glob stands for.
+fn gather(base: &Path, given: &Path, waiting: &Waiting) -> Result<Found> {
+    let path = base.join(given);
     let (roots, nothing) = match path.metadata() {
-        Ok(metadata) if metadata.is_dir() => {
-            (vec![path.clone()], "the folder has no files to read")
-        }
-        Ok(metadata) if metadata.is_file() => {
-            return Ok(vec![LocalFile::listed(path, &metadata).into()]);
-        }
-        Ok(_) if os::descriptor(&path) == Some(0) => return Ok(vec![standard_input(waiting)]),
-        Ok(_) => return Ok(vec![Pipe::at(path, waiting).into()]),
+        Ok(_) => (vec![path.clone()], "the folder has no files to read"),
         Err(_) if is_pattern(given) => (expand(base, given, waiting)?, "no file matches"),
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(missing(&path)),
         Err(error) => return Err(unreadable(&path, &error)),
@@ -55,13 +92,53 @@ pub(crate) fn list(location: &Location, waiting: &Waiting) -> Result<Vec<Listed>
     let mut walk = Walk { files: BTreeMap::new(), folders: HashSet::new(), waiting };
     roots.into_iter().try_for_each(|root| walk.add(root))?;
     walk.drop_aliases();
-    refuse_delta_files(walk.files.keys())?;
     if walk.files.is_empty() {
         return Err(not_found(nothing, &path)
             .with_help("Check the path. Names that start with `.` or `_` are passed over."));
     }
-    let files = walk.files.into_iter().map(|(path, metadata)| LocalFile::listed(path, &metadata));
-    Ok(files.map(Listed::from).collect())
+    Ok(walk.files)
+}
+
+/// The files of a list. One that it comes to twice, by whatever path, is taken once.
+fn gather_listed(
+    folder: &Path,
+    entries: &[String],
+    waiting: &Waiting,
+    warn: &dyn Fn(Notice),
+) -> Result<Found> {
+    let (mut files, mut seen) = (Found::new(), HashSet::new());
+    for entry in entries {
+        for (path, metadata) in gather(folder, Path::new(entry), waiting)? {
+            if seen.insert(path.canonicalize().map_err(|error| unreadable(&path, &error))?) {
+                files.insert(path, metadata);
+            } else {
+                let message = "`files` names it more than once, and it is read only once.";
+                warn(Notice::new(message, Place::file(path.to_string_lossy())));
+            }
+        }
+    }
+    Ok(files)
+}
+
+/// The folder that a location names, or that holds whatever its first wildcard matches.
+fn top_folder(base: &Path, given: &Path) -> PathBuf {
+    let mut top = base.to_owned();
+    for part in given {
+        if is_pattern(part) && !top.join(part).is_dir() {
+            break;
+        }
+        top.push(part);
+    }
+    top
+}
+
+/// A file's path beneath `top`, or its name alone if it lies elsewhere.
+fn beneath<'a>(top: &Path, file: &'a Path) -> &'a Path {
+    let descends = |inner: &&Path| {
+        inner.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir))
+    };
+    let inner = file.strip_prefix(top).ok().filter(descends);
+    inner.unwrap_or_else(|| Path::new(file.file_name().unwrap_or_default()))
 }
 
 /// A file that the shell redirected can be read like any other: again, and at any offset.
@@ -73,7 +150,7 @@ fn standard_input(waiting: &Waiting) -> Listed {
 }
 
 struct Walk<'a> {
-    files: BTreeMap<PathBuf, Metadata>,
+    files: Found,
     /// Without links, so that no folder is read twice.
     folders: HashSet<PathBuf>,
     waiting: &'a Waiting,

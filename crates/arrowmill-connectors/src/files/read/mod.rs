@@ -5,10 +5,14 @@ mod listing;
 mod local;
 mod metered;
 mod pipe;
+mod pruning;
+mod selection;
 mod stream;
 
 pub(super) use self::listing::{Listed, is_hidden, list};
 pub(crate) use self::local::{LocalFile, Stamp};
 pub(super) use self::metered::Metered;
 pub(super) use self::pipe::Waiting;
+pub(super) use self::pruning::wanted_files;
+pub use self::selection::Selection;
 pub(crate) use self::stream::chunk_stream;
