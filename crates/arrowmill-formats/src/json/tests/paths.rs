@@ -43,7 +43,7 @@ fn a_path_names_an_array_an_object_or_a_scalar() {
 fn rows_know_their_line_and_their_text() {
     for line_end in ["\n", "\r\n", "\r"] {
         let case = document(PAGE.replace('\n', line_end));
-        for case in case.with(json!({"path": "data.rows", "raw": true})).cut_up() {
+        for case in case.with(json!({"path": "data.rows", "add_columns": ["_raw"]})).cut_up() {
             let read = case.read();
             assert_eq!(read.lines, [3, 5]);
             assert_eq!(read.raw, [r#"{"a": 1}"#, r#"{"a": 2}"#]);
