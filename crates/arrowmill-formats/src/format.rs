@@ -16,6 +16,10 @@ pub enum Format {
     Json,
     /// One JSON value a line.
     Jsonl,
+    /// Fields at fixed positions, as `layout` gives them. It can only be read.
+    Fixed,
+    /// One column of text, with a row for each line. It can only be read.
+    Lines,
     /// Apache Parquet.
     Parquet,
     /// Arrow IPC, as a file or a stream.

@@ -10,11 +10,13 @@ mod dataset;
 mod delimited;
 mod document;
 mod error;
+mod fixed;
 mod format;
 mod header;
 mod input;
 mod ipc;
 mod json;
+mod lines;
 pub mod names;
 mod notice;
 mod parquet;
@@ -34,10 +36,12 @@ pub use chunk::{BadRow, Chunk, Decoded, Lines};
 pub use dataset::{Continuation, Dataset};
 pub use delimited::DelimitedOptions;
 pub use error::{Error, ErrorKind, Excerpt, Place, Result, quoted};
+pub use fixed::{FixedOptions, LayoutUnit};
 pub use format::{Compression, Format};
 pub use header::Header;
 pub use input::{BytesInput, Input};
 pub use json::JsonOptions;
+pub use lines::LinesOptions;
 pub use notice::Notice;
 pub use read::{
     Certainty, Chunks, Depth, Detected, Findings, ReadOptions, Reader, Survey, is_verbatim,

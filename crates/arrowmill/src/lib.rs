@@ -51,7 +51,8 @@ pub use arrowmill_core::{
 };
 pub use arrowmill_formats::{
     ByteSize, Certainty, Compression, DecimalMark, Detected, Error, ErrorKind, Excerpt, Format,
-    Header, Interval, Origin, Partitions, Place, ReadOptions, Result, Types, WriteOptions,
+    Header, Interval, LayoutUnit, Origin, Partitions, Place, ReadOptions, Result, Types,
+    WriteOptions,
 };
 pub use async_trait::async_trait;
 pub use datafusion;

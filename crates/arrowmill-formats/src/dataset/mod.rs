@@ -74,7 +74,7 @@ impl Reader for Dataset {
         }
         let chunks = self.reader.read(index, columns)?;
         Ok(match self.inputs.get(index) {
-            Some(input) => self.log.report_in(chunks, input.name()),
+            Some(input) => self.log.report_in(chunks, input.as_ref()),
             None => chunks,
         })
     }
@@ -88,6 +88,8 @@ fn open_as(
 ) -> Result<Box<dyn Reader>> {
     match format {
         Format::Csv => crate::delimited::open(inputs, options, survey),
+        Format::Fixed => crate::fixed::open(inputs, options, survey),
+        Format::Lines => crate::lines::open(inputs, options, survey),
         Format::Parquet => crate::parquet::open(inputs, options, survey),
         Format::Arrow => crate::ipc::open(inputs, options, survey),
         Format::Json | Format::Jsonl => crate::json::open(inputs, options, survey),

@@ -31,10 +31,15 @@ const TABLE: &[(&str, Formats)] = &[
     ("max_record_size", TEXT),
     // Headers
     ("header", HEADED),
-    ("skip", HEADED),
+    ("skip", &["csv", "xlsx", "fixed", "lines"]),
     // Delimited text
     ("delimiter", &["csv"]),
     ("quote", &["csv"]),
+    // Fixed width and lines
+    ("layout", &["fixed"]),
+    ("layout_unit", &["fixed"]),
+    ("record_length", &["fixed"]),
+    ("max_length", &["lines"]),
     // JSON and XML
     ("path", NESTED),
     ("max_depth", NESTED),

@@ -32,6 +32,12 @@ pub struct ReadOptions {
     #[serde(flatten)]
     #[setters(skip)]
     pub(crate) delimited: crate::DelimitedOptions,
+    #[serde(flatten)]
+    #[setters(skip)]
+    pub(crate) fixed: crate::FixedOptions,
+    #[serde(flatten)]
+    #[setters(skip)]
+    pub(crate) lines: crate::LinesOptions,
 }
 
 /// Every format but the table for people, which can only be written.

@@ -5,7 +5,8 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::encoding::Verdict;
+use super::encoding::{Charset, Verdict};
+use super::undecodable::blaming;
 use crate::{Chunk, Chunks, Input, Notice};
 
 /// Shared by all that read the files of one dataset, so that each file's encoding is detected once
@@ -26,14 +27,22 @@ impl TextLog {
         std::mem::take(&mut self.0.lock().waiting).into_values().flatten().collect()
     }
 
-    /// Has the `chunks` of `file` carry the warnings that come up as they are cut.
-    pub(crate) fn report_in(&self, chunks: Chunks, file: &Arc<str>) -> Chunks {
-        let (log, file) = (self.clone(), Arc::clone(file));
+    /// Has the `chunks` of `input` carry the warnings that come up as they are cut. Formats see
+    /// only UTF-8, so where they blame that, it puts in the file's own encoding.
+    pub(crate) fn report_in(&self, chunks: Chunks, input: &dyn Input) -> Chunks {
+        let (log, file, verdict) = (self.clone(), Arc::clone(input.name()), self.verdict_of(input));
         Box::new(chunks.map(move |chunk| {
             let chunk = chunk?;
-            let Some(notices) = log.0.lock().waiting.remove(&file) else { return Ok(chunk) };
+            let notices = log.0.lock().waiting.remove(&file).unwrap_or_default();
+            let charset = verdict.get().map_or(Charset::UTF_8, |verdict| verdict.charset);
+            if notices.is_empty() && charset.is_utf8() {
+                return Ok(chunk);
+            }
             Ok(Chunk::new(chunk.bytes(), move || {
-                let mut decoded = chunk.decode()?;
+                let mut decoded = chunk.decode().map_err(|error| blaming(charset, error))?;
+                for bad_row in &mut decoded.bad_rows {
+                    bad_row.error = blaming(charset, bad_row.error.clone());
+                }
                 decoded.notices.extend(notices);
                 Ok(decoded)
             }))

@@ -15,14 +15,17 @@ mod stream;
 mod survey;
 #[cfg(test)]
 pub(crate) mod tests;
+mod undecodable;
 mod unpacked;
 mod zip;
 
 pub(crate) use self::codec::may_be_packed;
 pub(crate) use self::cutter::{Boundary, Cut, Cutter, LineEnds, Piece, Pieces};
+pub(crate) use self::encoding::Charset;
 pub(crate) use self::input::TextInput;
 pub(crate) use self::log::TextLog;
 pub use self::options::TextOptions;
 pub(crate) use self::stream::{Fill, TextStream};
 pub(crate) use self::survey::{Coverage, Spread, examine};
+pub(crate) use self::undecodable::{readable, undecodable};
 pub(crate) use self::zip::unzip;

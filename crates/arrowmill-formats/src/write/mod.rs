@@ -157,6 +157,11 @@ fn encoder(
         Format::Csv | Format::Json | Format::Jsonl => {
             Box::new(text::TextEncoder::new(schema, layout, workers, memory))
         }
+        format => {
+            return Err(Error::invalid(format!("{format} can be read, but not written"))
+                .with_help("Set `format` to parquet, csv, json, jsonl or arrow.")
+                .under("format"));
+        }
     })
 }
 
