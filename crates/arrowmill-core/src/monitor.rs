@@ -89,6 +89,9 @@ impl Monitor {
         let is_like = |notice: &Notice, known: &(Arc<str>, Notice)| {
             known.0 == *stage && known.1.is_like(notice)
         };
+        if notice.is_withdrawal {
+            return warnings.retain(|known| !is_like(&notice, known));
+        }
         let is_new = !warnings.iter().any(|known| is_like(&notice, known));
         let notice = if is_new && warnings.len() >= MOST_WARNINGS {
             Notice::new("not shown", Place::default()).counting(1, "more warning")

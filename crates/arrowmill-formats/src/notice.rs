@@ -19,12 +19,14 @@ pub struct Notice {
     pub count: u64,
     /// What `count` counts, in the singular. With none, it counts files.
     pub unit: Option<&'static str>,
+    /// Whether it takes back an earlier notice that is like it, which later rows proved needless.
+    pub is_withdrawal: bool,
 }
 
 impl Notice {
     /// A notice about a file, a column or the job as a whole.
     pub fn new(message: impl Into<String>, place: Place) -> Self {
-        Self { message: message.into(), place, count: 1, unit: None }
+        Self { message: message.into(), place, count: 1, unit: None, is_withdrawal: false }
     }
 
     /// Makes it a notice about `count` things, such as `"row"`s or `"value"`s.
@@ -43,7 +45,7 @@ impl Notice {
 
 impl fmt::Display for Notice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { message, place, count, unit } = self;
+        let Self { message, place, count, unit, .. } = self;
         match (count, unit, place.to_string().as_str()) {
             (1, None, "") => f.write_str(message),
             (1, None, place) => write!(f, "{place}: {message}"),

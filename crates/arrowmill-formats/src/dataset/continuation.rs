@@ -65,6 +65,12 @@ impl Continuation {
         let mut options = options.clone().compression(codec);
         let is_headless = options.header == Some(false);
         if format == Format::Csv {
+            if detected("quote").or(detected("escape")).is_some() {
+                return unfit(
+                    "its fields are not quoted with \", doubled inside them",
+                    "Copy it to a new .csv file first.",
+                );
+            }
             let found = detected("delimiter").and_then(|value| value.as_str());
             options.delimiter = options.delimiter.or(found.map(str::to_owned));
             if options.header.replace(false).is_none() && detected("header") == Some(&false.into())
@@ -87,6 +93,7 @@ impl Continuation {
 fn reading(format: Format, options: &WriteOptions) -> ReadOptions {
     let mut reading = ReadOptions::default().format(format);
     reading.delimited.delimiter = options.delimiter.clone();
+    reading.delimited.keeps_margins = true;
     // People also say `header=false` to mean that the header is there already.
     reading.delimited.header = options.header.filter(|has_header| *has_header).map(Into::into);
     reading

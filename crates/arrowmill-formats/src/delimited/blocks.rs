@@ -3,7 +3,7 @@
 //! Vector instructions turn each block into bit masks. Which bytes are inside quotes then follows
 //! from a running parity of the quote bits, corrected for quotes that do not start a field.
 
-use super::Dialect;
+use super::grammar::Dialect;
 pub(super) use crate::vector::{BLOCK, Scanner};
 use crate::vector::{Scan, parity};
 
@@ -76,10 +76,19 @@ fn scan(
         let delimiters = equal(block, dialect.delimiter) & valid;
         let separators = delimiters | returns | feeds;
         let mut quotes = equal(block, quote) & quoting & valid;
+        let mut field_starts = separators << 1 | was_separator;
+        was_separator = separators >> 63;
+        if dialect.trims {
+            // The carry runs through the spaces that a field starts with, to the byte after them.
+            let spaces = equal(block, b' ');
+            let (sum, runs_on) = spaces.overflowing_add(field_starts & spaces);
+            field_starts |= sum ^ spaces;
+            was_separator |= u64::from(runs_on);
+        }
         let (inside, closing) = loop {
             let inside = parity(quotes) ^ was_inside;
             let closing = quotes & !inside;
-            let may_open = (separators | closing) << 1 | was_separator | was_closing;
+            let may_open = field_starts | closing << 1 | was_closing;
             let stray = quotes & inside & !may_open;
             if stray == 0 {
                 break (inside, closing);
@@ -97,7 +106,7 @@ fn scan(
             after_quote: after_closing & !(separators | quotes) & valid,
         });
         was_inside = (inside as i64 >> 63) as u64;
-        (was_separator, was_closing, was_return) = (separators >> 63, closing >> 63, returns >> 63);
+        (was_closing, was_return) = (closing >> 63, returns >> 63);
     }
     was_inside != 0
 }

@@ -2,242 +2,287 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use memchr::memmem;
 
-use super::irregular::{readable, unreadable};
-use super::layout::{Dialect, Layout};
+use super::boundary::RowEnds;
+use super::grammar::{Delimiter, Grammar};
+use super::head::{Head, Start};
+use super::layout::Layout;
 use super::options::Given;
-use super::plain::{Flaw, Record, Tokenizer, line_end_len};
-use crate::header::distinct_names;
-use crate::text::{Cutter, LineEnds, TextInput};
-use crate::values::{Coverage, Evidence, Rules, Typing};
+use super::plain::{Record, Tokenizer};
+use super::quoting;
+use crate::header::{HEAD_ROWS, Kind, Row};
+use crate::text::{Cutter, TextInput};
+use crate::values::Rules;
 use crate::{Compression, Place, Result};
 
 /// Of those that do equally well, the last wins: commas turn up in values most often.
-const DELIMITERS: [u8; 4] = [b',', b'|', b';', b'\t'];
-const HEAD_BYTES: usize = 16 << 10;
+const DELIMITERS: [u8; 6] = [b',', b'|', b';', b'\t', 0x01, 0x1f];
+/// These are taken only on good evidence, and with a warning.
+const RARE_DELIMITERS: [u8; 3] = [b':', b'~', b'^'];
+/// The bytes and rows of a first look, and of a second where the first leaves doubt.
+const LOOKS: [(usize, usize); 2] = [(16 << 10, 50), (256 << 10, HEAD_ROWS)];
 /// A first row whose quote is still open after this much is taken as never closed.
 const LONGEST_FIRST_ROW: usize = 16 << 20;
-const HEAD_ROWS: usize = 50;
 
 /// Detects what the options leave open. Where the file gives no sign, it is taken to be like
 /// `model`. A file with no row at all has no layout.
 pub(super) fn layout(
     input: &TextInput,
-    given: Given,
+    given: &Given,
     rules: &Rules,
     model: Option<&Layout>,
 ) -> Result<Option<Layout>> {
-    let mut pieces = Cutter::new(input.peek()?, LineEnds, HEAD_BYTES);
-    let (mut text, mut skipped, mut wanted) = (Vec::new(), (0, 0), 1);
+    let start = Start {
+        text: Vec::new(),
+        skipped: (0, 0),
+        is_all: false,
+        most_rows: LOOKS[0].1,
+        given,
+        rules,
+        model,
+    };
+    look(input, start).map_err(|error| error.at(Place::file(Arc::clone(input.name()))))
+}
+
+fn look(input: &TextInput, mut start: Start) -> Result<Option<Layout>> {
+    let given = start.given;
+    let lines = Grammar::of_lines(given.row_end.clone());
+    let mut pieces = Cutter::new(input.peek()?, RowEnds::new(&lines, 1, 0), LOOKS[0].0);
+    let (mut wanted, mut named) = (1, None);
     loop {
-        while text.len() < wanted
+        while start.text.len() < wanted
             && let Some(piece) = pieces.next().transpose()?
         {
-            text.extend_from_slice(&piece.text);
-            skip_lines(&mut text, &mut skipped, given.skip);
+            start.text.extend_from_slice(&piece.text);
+            skip_lines(&mut start, &lines, &mut named);
         }
-        if text.is_empty() {
-            return Ok(None);
-        }
-        let is_all = pieces.is_done() || text.len() > LONGEST_FIRST_ROW;
-        let head = choose_dialect(&text, input.name(), given, rules, model);
-        if is_all || !matches!(head.rows[0].flaw, Some((Flaw::Unclosed, _))) {
-            let place = Place::file(Arc::clone(input.name())).line(skipped.1 + 1);
-            let layout = head.layout(skipped, given, rules, model);
-            return layout.map(Some).map_err(|error| error.at(place));
-        }
+        let len = start.text.len();
+        start.is_all = pieces.is_done();
+        let is_enough = start.is_all || len > LONGEST_FIRST_ROW;
         // A pipe may have little more to give.
-        wanted = text.len() + if text.len() < HEAD_BYTES { 1 } else { text.len() };
+        let is_slow = input.size().is_none() && len < LOOKS[0].0 / 2 && !start.is_all;
+        let delimiter = given.delimiter.clone().or(named.map(Delimiter::byte));
+        let more = len + if is_slow { 1 } else { len.max(1) };
+        wanted = match choose(&start, delimiter, input.name()) {
+            // The header's last line may be still to come.
+            Err(_) if !is_enough && len < LOOKS[1].0 && given.request.header_lines().is_some() => {
+                more
+            }
+            Err(error) => return Err(error),
+            Ok(None) if start.is_all => return Ok(None),
+            Ok(None) => more,
+            Ok(Some(head)) if head.has_open_quote() && !is_enough => more,
+            Ok(Some(head)) if head.is_settled() || is_slow || start.most_rows == LOOKS[1].1 => {
+                let mut layout = head.into_layout(&start)?;
+                layout.has_sep_line = named.is_some();
+                layout.doubts = doubts(&layout, given);
+                return Ok(Some(layout));
+            }
+            Ok(Some(_)) => {
+                start.most_rows = LOOKS[1].1;
+                LOOKS[1].0
+            }
+        };
     }
 }
 
-/// Drops the lines up to line `skip`, and then blank ones. `skipped` counts bytes and lines.
-fn skip_lines(text: &mut Vec<u8>, skipped: &mut (usize, u64), skip: u64) {
-    let mut rest = &text[..];
-    while !rest.is_empty() && (skipped.1 < skip || line_end_len(rest) > 0) {
-        rest = &rest[memchr::memchr2(b'\r', b'\n', rest).unwrap_or(rest.len())..];
-        rest = &rest[line_end_len(rest)..];
-        skipped.1 += 1;
+/// Drops the lines that the options pass over, blank ones, and a `sep=` line, which is `named`.
+fn skip_lines(start: &mut Start, lines: &Grammar, named: &mut Option<u8>) {
+    let mut rest = &start.text[..];
+    while !rest.is_empty() {
+        let (line, after) = rest.split_at(lines.line_len(rest));
+        let delimiter = named_delimiter(line).filter(|_| start.skipped.1 == 0);
+        *named = named.or(delimiter);
+        let is_skipped = start.skipped.1 < start.given.request.lines_above();
+        if !(is_skipped || line.is_empty() || delimiter.is_some()) {
+            break;
+        }
+        let len = line.len() + lines.row_end_len(after);
+        start.skipped.1 += lines.count_lines(&rest[..len]);
+        rest = &rest[len..];
     }
-    let dropped = text.len() - rest.len();
-    skipped.0 += dropped;
-    text.drain(..dropped);
+    let dropped = start.text.len() - rest.len();
+    start.skipped.0 += dropped;
+    start.text.drain(..dropped);
 }
 
-/// The first rows of a file, as one dialect splits them.
-struct Head<'a> {
-    text: &'a [u8],
-    dialect: Dialect,
-    /// At least one, and none is blank.
-    rows: Vec<Record<'a>>,
-    /// The bytes and lines of the first row.
-    first_size: (usize, u64),
+/// The delimiter in a line such as `sep=;`, which spreadsheets go by.
+fn named_delimiter(line: &[u8]) -> Option<u8> {
+    let (key, value) = line.strip_prefix(b"\"").unwrap_or(line).split_at_checked(4)?;
+    let (&delimiter, padding) = value.split_first()?;
+    let is_padding = |byte: &u8| *byte == delimiter || b"\" ,;".contains(byte);
+    let is_fit = delimiter.is_ascii() && !delimiter.is_ascii_alphanumeric() && delimiter != b'"';
+    (key.eq_ignore_ascii_case(b"sep=") && is_fit && padding.iter().all(is_padding))
+        .then_some(delimiter)
 }
 
-fn choose_dialect<'a>(
-    text: &'a [u8],
-    file: &str,
-    given: Given,
-    rules: &Rules,
-    model: Option<&Layout>,
-) -> Head<'a> {
-    let split = |delimiter| Head::new(text, Dialect { delimiter, quote: given.quote });
-    if let Some(delimiter) = given.delimiter {
-        return split(delimiter);
+fn choose(start: &Start, delimiter: Option<Delimiter>, file: &str) -> Result<Option<Head>> {
+    if let Some(delimiter) = delimiter {
+        return split(start, delimiter);
     }
-    let named = match Compression::strip(file).rsplit('.').next().map(str::to_ascii_lowercase) {
-        Some(ending) if ending == "tsv" || ending == "tab" => Some(b'\t'),
-        Some(ending) if ending == "psv" => Some(b'|'),
+    let is_free = |delimiter: &u8| !start.given.has_other_use_for(*delimiter);
+    let ending = Compression::strip(file).rsplit('.').next().map(str::to_ascii_lowercase);
+    let named = match ending.as_deref() {
+        Some("tsv" | "tab") => Some(b'\t'),
+        Some("psv") => Some(b'|'),
         _ => None,
     };
-    let mut heads: Vec<_> = (DELIMITERS.into_iter())
-        .filter(|&delimiter| Some(delimiter) != given.quote)
-        .filter(|&delimiter| memchr::memchr(delimiter, text).is_some())
-        .map(split)
-        .collect();
+    let (mut heads, mut refusal) = (Vec::new(), None);
+    let is_there = |delimiter: &u8| memchr::memchr(*delimiter, &start.text).is_some();
+    for delimiter in DELIMITERS.into_iter().filter(is_free).filter(is_there) {
+        match split(start, Delimiter::byte(delimiter)) {
+            Ok(Some(head)) => heads.push(head),
+            // The text is nothing but this delimiter.
+            Ok(None) => return Ok(None),
+            Err(error) => refusal = Some(error),
+        }
+    }
     // A name such as `.tsv` is believed, unless another delimiter alone splits every row evenly.
-    let fits = |head: &Head| head.width() > 1 && head.evenness() == head.rows.len();
-    if let Some(named) = named.filter(|&named| Some(named) != given.quote)
-        && (heads.iter().any(|head| head.dialect.delimiter == named) || !heads.iter().any(fits))
+    let fits = |head: &Head| head.width() > 1 && head.evenness() == head.table().len();
+    if let Some(named) = named.filter(is_free)
+        && (is_there(&named) || !heads.iter().any(fits))
     {
-        return split(named);
+        return split(start, Delimiter::byte(named));
     }
-    if heads.iter().all(|head| head.width() == 1) {
-        // Rows that all split alike under a first one that does not are a table under a title. With
-        // their delimiter they are refused, where with another they would pass as one column.
-        let table = heads.into_iter().rfind(Head::splits_below_first_row);
-        let usual = model.map(|model| model.dialect.delimiter);
-        let fallback = if given.quote == Some(b',') { b';' } else { b',' };
-        return table.unwrap_or_else(|| split(usual.unwrap_or(fallback)));
+    if let Some(error) = refusal.filter(|_| !heads.iter().any(fits)) {
+        return Err(error);
     }
-    heads.retain(|head| head.width() > 1);
-    let share = |head: &Head| head.evenness() * 100 / head.rows.len();
-    let best = heads.iter().map(share).max();
-    heads.retain(|head| Some(share(head)) == best);
-    if heads.len() > 1 {
-        heads.sort_by_cached_key(|head| (head.typed_share(rules), head.width()));
+    let (wide, narrow): (Vec<_>, Vec<_>) = heads.into_iter().partition(|head| head.width() > 1);
+    let best = wide.into_iter().max_by_key(|head| (head.share(), head.typed_share(), head.width()));
+    let share = best.as_ref().map_or(0, Head::share);
+    if share < 50
+        && let Some(rare) = rare_split(start, ending.as_deref() == Some("csv"))
+        && rare.share() > share
+    {
+        return Ok(Some(rare));
     }
-    heads.pop().unwrap_or_else(|| split(b','))
+    // Rows that all split alike under a first one that does not are refused with their delimiter,
+    // where with another they would pass as one column.
+    if let Some(head) = best.or_else(|| narrow.into_iter().rfind(Head::splits_below_first_row)) {
+        return Ok(Some(head));
+    }
+    let usual = start.model.map(|model| model.grammar.delimiter.clone());
+    split(start, usual.unwrap_or(Delimiter::byte(if is_free(&b',') { b',' } else { b';' })))
 }
 
-impl<'a> Head<'a> {
-    /// `text` does not start with a blank line.
-    fn new(text: &'a [u8], dialect: Dialect) -> Self {
-        let mut tokenizer = Tokenizer::new(text, dialect);
-        let mut record = Record::default();
-        tokenizer.read(&mut record);
-        let first_size = (tokenizer.position, tokenizer.lines);
-        let mut rows = vec![record.clone()];
-        while rows.len() < HEAD_ROWS && tokenizer.read(&mut record) {
-            // The last row may merely be cut short.
-            if !record.is_blank() && !matches!(record.flaw, Some((Flaw::Unclosed, _))) {
-                rows.push(record.clone());
-            }
+/// The head with one delimiter, and with the padding, quoting and formulas that suit it.
+fn split(start: &Start, delimiter: Delimiter) -> Result<Option<Head>> {
+    let (given, text) = (start.given, &start.text[..]);
+    let Some(mut head) = Head::new(start, given.grammar(delimiter))? else { return Ok(None) };
+    let with = |grammar| Head::new(start, grammar).ok().flatten();
+    let holds = |parts: [&[u8]; 2]| memmem::find(text, &parts.concat()).is_some();
+
+    let between = head.grammar.delimiter.bytes().to_vec();
+    if given.trim.is_none()
+        && !(between.is_empty() || between.starts_with(b" "))
+        && (holds([&between, b" "]) || holds([b" ", &between]))
+        && let Some(trimmed) = with(Grammar { trims: true, ..head.grammar.clone() })
+        && (trimmed.is_padded() || trimmed.share() > head.share() && holds([&between, b" \""]))
+    {
+        head = trimmed;
+    }
+    if given.unwrap_formulas.is_none() && holds([b"=", b"\""]) && has_formulas(&head, text) {
+        head = with(Grammar { unwraps: true, ..head.grammar.clone() }).unwrap_or(head);
+    }
+    if given.quote.is_none() && between != b"'" && !text.contains(&b'"') && has_single_quotes(&head)
+    {
+        let single = with(Grammar { quote: Some(b'\''), ..head.grammar.clone() });
+        head = single.filter(|single| single.share() >= head.share()).unwrap_or(head);
+    }
+    // The survey tries the other ways of quoting on the rows, but the header cannot wait for that.
+    if head.has_flawed_header() {
+        let others = quoting::alternatives(&head.grammar, given).into_iter().filter_map(with);
+        let mut sound =
+            others.filter(|other| other.grammar.escape.is_some() && other.share() == 100);
+        head = sound.find(|other| !other.has_flawed_header()).unwrap_or(head);
+    }
+    Ok(Some(head))
+}
+
+/// Whether spreadsheets are told to keep codes as text, as in `="007"`.
+fn has_formulas(head: &Head, text: &[u8]) -> bool {
+    let is_code = |cell: &str| {
+        let inner = cell.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"'));
+        inner.is_some_and(|inner| !inner.contains('"'))
+    };
+    let opens_field = |at: usize| match &text[..at] {
+        [] | [.., b'\r' | b'\n'] => true,
+        before => {
+            !head.grammar.delimiter.is_run() && before.ends_with(head.grammar.delimiter.bytes())
         }
-        Self { text, dialect, rows, first_size }
-    }
+    };
+    let is_bare = memmem::find_iter(text, b"=\"").any(opens_field);
+    // Inside quotes it may be meant as it stands, unless a whole column is like that.
+    (0..head.width()).any(|column| {
+        let values = || head.body().iter().map(|row| row.text(column)).filter(|it| !it.is_empty());
+        is_bare && values().any(is_code) || values().count() > 1 && values().all(is_code)
+    })
+}
 
-    fn width(&self) -> usize {
-        self.rows[0].fields.len()
-    }
+/// Whether all of the header, or all the text below it, stands between single quotes.
+fn has_single_quotes(head: &Head) -> bool {
+    let are_quoted = |rows: &[Row]| {
+        let texts = || rows.iter().flat_map(Row::values).filter(|cell| cell.kind == Kind::Text);
+        let is_wrapped =
+            |text: &str| text.len() > 1 && text.starts_with('\'') && text.ends_with('\'');
+        texts().filter(|cell| is_wrapped(&cell.text)).count() > 1
+            && texts().all(|cell| cell.text.starts_with('\'') || cell.text.ends_with('\''))
+    };
+    are_quoted(&head.table()[..1]) || are_quoted(head.body())
+}
 
-    /// How many rows are sound and as wide as the first.
-    fn evenness(&self) -> usize {
-        let is_even = |row: &&Record| row.flaw.is_none() && row.fields.len() == self.width();
-        self.rows.iter().filter(is_even).count()
+/// The table that blanks or a rare delimiter give, if it is more than text that happens to split.
+fn rare_split(start: &Start, is_named_csv: bool) -> Option<Head> {
+    let whole = split(start, Delimiter::byte(0)).ok().flatten()?;
+    let is_moment = |row: &Row| row.kind(0) == Kind::Moment;
+    let mut first = Record::default();
+    Tokenizer::new(&start.text, &whole.grammar, 1).read(&mut first);
+    let is_one_quoted_name = first.flaw.is_none() && start.text.starts_with(b"\"");
+    if is_one_quoted_name || whole.rows.last().is_some_and(is_moment) {
+        return None;
     }
-
-    fn splits_below_first_row(&self) -> bool {
-        let width = self.rows.last().map_or(0, |row| row.fields.len());
-        let alike = self.rows.iter().filter(|row| row.fields.len() == width).count();
-        width > 1 && alike >= 2 && alike * 4 >= (self.rows.len() - 1) * 3
-    }
-
-    /// Whether a column holds numbers, dates, flags or codes of digits in all of `rows`.
-    fn is_typed(rows: &[Record], column: usize, rules: &Rules) -> bool {
-        let mut evidence = Evidence::default();
-        evidence.observe(rows.iter().map(|row| Self::cell(row, column)), rules);
-        let typing = Typing::settle("", &evidence, None, rules, Coverage::Whole);
-        let mut cells = rows.iter().filter_map(|row| Self::cell(row, column));
-        let is_code = |cell: &str| cell.trim_start_matches('+').bytes().all(|b| b.is_ascii_digit());
-        *typing.data_type() != DataType::Utf8
-            || typing.notice(Place::default()).is_some()
-            || evidence.has_values() && cells.all(is_code)
-    }
-
-    fn cell<'r>(row: &'r Record, column: usize) -> Option<&'r str> {
-        str::from_utf8(row.fields.get(column)?.as_deref()?).ok()
-    }
-
-    /// The percentage of columns that are not text.
-    fn typed_share(&self, rules: &Rules) -> usize {
-        let body = &self.rows[usize::from(self.rows.len() > 1)..];
-        let typed = (0..self.width()).filter(|&column| Self::is_typed(body, column, rules));
-        typed.count() * 100 / self.width()
-    }
-
-    /// Whether the first row is a header, if anything shows it.
-    fn has_header(&self, rules: &Rules) -> Option<bool> {
-        let (first, body) = self.rows.split_at(1);
-        // A data frame's unnamed index, and then its numbered columns.
-        let is_numbered = |column: usize| {
-            Self::cell(&first[0], column) == column.checked_sub(1).map(|n| n.to_string()).as_deref()
-        };
-        if self.width() > 2 && (0..self.width()).all(is_numbered) {
-            return Some(true);
-        }
-        let mut like_data = Vec::new();
-        for column in 0..self.width() {
-            let mut own = Evidence::default();
-            own.observe([Self::cell(&first[0], column)], rules);
-            if !own.has_values() {
-                continue;
+    let is_table = |head: &Head| {
+        let (width, typed, rows) = (head.width(), head.heading.typed.len(), head.body().len());
+        let has_header = head.heading.has_header();
+        let is_even = width > 1 && rows > 0 && head.evenness() * 4 >= head.table().len() * 3;
+        is_even
+            && match head.grammar.delimiter {
+                Delimiter::Text(_) => has_header && head.share() == 100 && (typed > 0 || width > 2),
+                Delimiter::Aligned => typed > 0 || has_header && rows > 1,
+                Delimiter::Whitespace if width == 2 => typed == 2 && rows > 1 && !is_named_csv,
+                Delimiter::Whitespace => typed * 2 >= width && rows > 1,
             }
-            if Self::is_typed(&self.rows, column, rules) {
-                like_data.extend(Self::cell(&first[0], column));
-            } else if Self::is_typed(body, column, rules) {
-                return Some(true);
-            }
-        }
-        // A wide table is often headed by years.
-        let year = |cell: &str| cell.parse().ok().filter(|year: &u16| (1900..2100).contains(year));
-        let years: Vec<_> = like_data.iter().filter_map(|cell| year(cell)).collect();
-        let is_run = years.len() == like_data.len()
-            && years.len() > 1
-            && (years.is_sorted_by(|a, b| a < b) || years.is_sorted_by(|a, b| a > b));
-        let has_years = |row: &Record| {
-            (0..self.width()).filter_map(|column| year(Self::cell(row, column)?)).count()
-                >= years.len()
-        };
-        (!like_data.is_empty()).then(|| is_run && (body.is_empty() || !body.iter().all(has_years)))
-    }
+    };
+    let is_there = |byte: &u8| start.text.contains(byte) && !start.given.has_other_use_for(*byte);
+    let rare = RARE_DELIMITERS.into_iter().filter(is_there).map(Delimiter::byte);
+    let candidates = [Delimiter::Aligned, Delimiter::Whitespace].into_iter().chain(rare);
+    let heads = candidates.filter_map(|delimiter| split(start, delimiter).ok().flatten());
+    heads.filter(is_table).max_by_key(Head::share)
+}
 
-    fn layout(
-        &self,
-        skipped: (usize, u64),
-        given: Given,
-        rules: &Rules,
-        model: Option<&Layout>,
-    ) -> Result<Layout> {
-        let first = &self.rows[0];
-        let written =
-            || first.fields.iter().map(|name| readable(name.as_deref().unwrap_or_default()));
-        let repeats_model = |model: &Layout| {
-            model.has_header && written().eq(model.names.iter().map(String::as_str))
-        };
-        let has_header = (given.header)
-            .or_else(|| model.is_some_and(repeats_model).then_some(true))
-            .or_else(|| self.has_header(rules))
-            .unwrap_or(model.is_none_or(|model| model.has_header));
-        let (names, preamble) = if has_header {
-            if let Some((error, _)) = unreadable(first, &self.text[first.span.clone()], false) {
-                return Err(error);
-            }
-            (written().collect(), (skipped.0 + self.first_size.0, skipped.1 + self.first_size.1))
-        } else {
-            (vec![String::new(); self.width()], skipped)
-        };
-        Ok(Layout { dialect: self.dialect, has_header, names: distinct_names(names), preamble })
+/// The guesses that would change values if they were wrong.
+pub(super) fn doubts(layout: &Layout, given: &Given) -> Vec<String> {
+    let Grammar { delimiter, quote, unwraps, .. } = &layout.grammar;
+    let mut doubts = Vec::new();
+    let is_usual = matches!(delimiter.bytes(), [byte] if DELIMITERS.contains(byte));
+    if given.delimiter.is_none() && !is_usual && !layout.has_sep_line {
+        doubts.push(format!(
+            "the fields are split as with `delimiter={delimiter}`. Set that if it is right, or \
+             `delimiter=,` if the file has one column."
+        ));
     }
+    if given.quote.is_none() && *quote != Some(b'"') {
+        let (what, option) = match quote {
+            Some(_) => ("single quotes are taken to enclose fields", "'"),
+            None => ("quotes are taken as plain text, since they do not enclose fields", "none"),
+        };
+        doubts.push(format!("{what}. Set `quote={option}` if that is right, or else `quote=\"`."));
+    }
+    if given.unwrap_formulas.is_none() && *unwraps {
+        let doubt = "fields such as =\"007\" are read as 007. Set `unwrap_formulas` to `true` or \
+                     `false` to settle it.";
+        doubts.push(doubt.to_owned());
+    }
+    doubts
 }

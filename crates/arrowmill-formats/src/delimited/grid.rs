@@ -90,6 +90,36 @@ impl Grid<'_> {
         }
     }
 
+    /// One cell as it is written.
+    pub fn cell(&self, row: usize, column: usize) -> &str {
+        let at = row * self.stride + column;
+        let span = self.bounds[at].wrapping_add(1) as usize..self.bounds[at + 1] as usize;
+        self.text.get(span).unwrap_or_default()
+    }
+
+    /// Whether a row is so short that its cells could all be empty.
+    #[inline]
+    pub fn may_be_empty(&self, row: usize, width: usize) -> bool {
+        let at = row * self.stride;
+        self.bounds[at + width].wrapping_sub(self.bounds[at]) as usize <= width
+    }
+
+    /// A copy without the spaces around each cell.
+    pub fn trimmed(self, width: usize) -> Self {
+        let mut text = String::with_capacity(self.text.len());
+        let mut bounds = Vec::with_capacity(self.rows * width + 1);
+        bounds.push(u32::MAX);
+        for row in 0..self.rows {
+            for column in 0..width {
+                text.push_str(self.cell(row, column).trim_matches(' '));
+                bounds.push(text.len() as u32);
+                text.push(',');
+            }
+        }
+        let spans = Some((0..self.rows).map(|row| self.span(row, width)).collect());
+        Self { text: text.into(), bounds, stride: width, spans, ..self }
+    }
+
     /// A column as text.
     pub fn strings(&self, column: usize) -> Result<Arc<StringArray>> {
         // Copying this much, whatever the length, is quicker than copying an exact length.

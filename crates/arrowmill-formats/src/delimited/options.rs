@@ -4,6 +4,7 @@ use derive_setters::Setters;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::grammar::{Delimiter, Grammar};
 use crate::header::Request;
 use crate::{Error, Header, Result};
 
@@ -70,6 +71,10 @@ pub struct DelimitedOptions {
     pub(crate) extra_prefix: Option<String>,
     /// The most columns that a table may have. By default 20000.
     pub(crate) max_columns: Option<usize>,
+    /// Set when rows are added to the file, which must fill its empty margins too.
+    #[serde(skip)]
+    #[setters(skip)]
+    pub(crate) keeps_margins: bool,
 }
 
 impl crate::ReadOptions {
@@ -87,40 +92,123 @@ impl DelimitedOptions {
     }
 
     pub(super) fn check(&self) -> Result<Given> {
-        let delimiter = match self.delimiter.as_deref() {
-            None => None,
-            Some("\\t" | "tab") => Some(b'\t'),
-            Some(text) => Some(character("delimiter", text)?),
+        let delimiter = self.delimiter.as_deref().map(|text| match text {
+            "tab" => Ok(Delimiter::byte(b'\t')),
+            "space" => Ok(Delimiter::byte(b' ')),
+            "whitespace" => Ok(Delimiter::Whitespace),
+            "aligned" => Ok(Delimiter::Aligned),
+            _ => unescaped("delimiter", text).map(Delimiter::Text),
+        });
+        let quote = character("quote", self.quote.as_deref())?;
+        let escape = character("escape", self.escape.as_deref())?;
+        let given = Given {
+            delimiter: delimiter.transpose()?,
+            quote,
+            // A quote that escapes itself is one that is doubled.
+            escape: escape.map(|it| it.filter(|it| Some(*it) != quote.unwrap_or(Some(b'"')))),
+            trim: self.trim,
+            unwrap_formulas: self.unwrap_formulas,
+            row_end: self.row_end()?,
+            comment: self.comment.as_deref().map(|text| unescaped("comment", text)).transpose()?,
+            footer: self.footer,
+            skip_empty_rows: self.skip_empty_rows,
+            keeps_margins: self.keeps_margins,
+            request: Request::new(self)?,
         };
-        let quote = match self.quote.as_deref() {
-            None => Some(b'"'),
-            Some("" | "none") => None,
-            Some(text) => Some(character("quote", text)?),
-        };
-        if delimiter.is_some() && delimiter == quote {
-            return Err(Error::invalid("the delimiter and the quote are the same character")
-                .with_help("Change one of them, or set `quote=none`.")
-                .under("delimiter"));
-        }
-        let request = Request::new(self)?;
-        Ok(Given { delimiter, quote, header: request.has_header(), skip: request.lines_above() })
+        given.refuse_clashes()?;
+        Ok(given)
     }
 }
 
-/// [`DelimitedOptions`] that were checked.
-#[derive(Debug, Clone, Copy)]
+/// [`DelimitedOptions`] that were checked. What is `None` is left to detection.
+#[derive(Debug, Clone)]
 pub(super) struct Given {
-    pub delimiter: Option<u8>,
-    pub quote: Option<u8>,
-    pub header: Option<bool>,
-    pub skip: u64,
+    pub delimiter: Option<Delimiter>,
+    pub quote: Option<Option<u8>>,
+    pub escape: Option<Option<u8>>,
+    pub trim: Option<bool>,
+    pub unwrap_formulas: Option<bool>,
+    pub row_end: Option<Vec<u8>>,
+    pub comment: Option<Vec<u8>>,
+    pub footer: Option<u64>,
+    pub skip_empty_rows: Option<bool>,
+    pub keeps_margins: bool,
+    pub request: Request,
 }
 
-fn character(option: &str, text: &str) -> Result<u8> {
-    match *text.as_bytes() {
-        [byte] if !matches!(byte, b'\r' | b'\n') => Ok(byte),
-        _ => Err(Error::invalid(format!("{text:?} cannot be the {option}"))
-            .with_help("Give one ASCII character that is not a line end.")
+impl Given {
+    /// The grammar with `delimiter`, and the usual choice for all that is left open.
+    pub fn grammar(&self, delimiter: Delimiter) -> Grammar {
+        Grammar {
+            quote: self.quote.unwrap_or(Some(b'"')),
+            escape: self.escape.flatten(),
+            trims: delimiter.is_run()
+                || self.trim == Some(true) && !delimiter.bytes().starts_with(b" "),
+            unwraps: self.unwrap_formulas == Some(true),
+            row_end: self.row_end.clone(),
+            comment: self.comment.clone(),
+            delimiter,
+        }
+    }
+
+    /// The same options, with the delimiter and the quoting of `grammar`.
+    pub fn settled_as(&self, grammar: &Grammar) -> Self {
+        let (quote, escape) = (Some(grammar.quote), Some(grammar.escape));
+        Self { delimiter: Some(grammar.delimiter.clone()), quote, escape, ..self.clone() }
+    }
+
+    /// Whether an `option` about the grammar is set.
+    pub fn has(&self, option: &str) -> bool {
+        match option {
+            "delimiter" => self.delimiter.is_some(),
+            "quote" => self.quote.is_some(),
+            "escape" => self.escape.is_some(),
+            "trim" => self.trim.is_some(),
+            _ => self.unwrap_formulas.is_some(),
+        }
+    }
+
+    /// Whether `byte` cannot be the delimiter.
+    pub fn has_other_use_for(&self, byte: u8) -> bool {
+        [self.quote.unwrap_or(Some(b'"')), self.escape.flatten()].contains(&Some(byte))
+            || self.row_end.as_deref() == Some(&[byte])
+    }
+
+    fn refuse_clashes(&self) -> Result<()> {
+        let clash = |key: &str, other: &str| {
+            Err(Error::invalid(format!("`{key}` holds the {other}"))
+                .with_help("Change one of them. A quote or an escape can be `none`.")
+                .under(key))
+        };
+        let delimiter = self.delimiter.as_ref().map_or(&[][..], Delimiter::bytes);
+        let grammar = self.grammar(Delimiter::Whitespace);
+        let row_end = self.row_end.as_deref().unwrap_or_default();
+        for (key, bytes) in [("delimiter", delimiter), ("row_separator", row_end)] {
+            for (other, byte) in [("quote", grammar.quote), ("escape", grammar.escape)] {
+                if byte.is_some_and(|byte| bytes.contains(&byte)) {
+                    return clash(key, other);
+                }
+            }
+        }
+        let comment = self.comment.as_deref().unwrap_or_default();
+        for (key, bytes) in [("delimiter", delimiter), ("comment", comment)] {
+            if grammar.line_len(bytes) < bytes.len() {
+                return clash(key, "row separator");
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The character that an option names, or none, if it is set.
+fn character(option: &str, text: Option<&str>) -> Result<Option<Option<u8>>> {
+    match text.map(str::as_bytes) {
+        None => Ok(None),
+        Some(b"" | b"none") => Ok(Some(None)),
+        Some(br"\\") => Ok(Some(Some(b'\\'))),
+        Some(&[byte]) if !byte.is_ascii_whitespace() => Ok(Some(Some(byte))),
+        Some(_) => Err(Error::invalid(format!("{:?} cannot be the {option}", text.unwrap_or("")))
+            .with_help("Give one ASCII character that is not white space, or `none`.")
             .under(option)),
     }
 }

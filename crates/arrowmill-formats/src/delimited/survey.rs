@@ -1,16 +1,20 @@
 //! From some files to one schema.
 
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Schema};
 
+use super::decode::{self, Signs};
 use super::files::Files;
-use super::layout::{Dialect, Layout};
-use super::{DelimitedReader, decode, pieces};
+use super::layout::Layout;
+use super::{DelimitedReader, detect, pieces, quoting};
+use crate::header::distinct_names;
 use crate::text::{self, Spread, TextInput};
 use crate::values::{Coverage, Evidence, Rules, Syntax, Typing};
 use crate::{
-    Certainty, Depth, Detected, Findings, Input, Notice, Place, ReadOptions, Reader, Result, Survey,
+    Certainty, Depth, Detected, Findings, Input, Notice, Place, ReadOptions, Reader, Result,
+    Survey, names,
 };
 
 /// A sample reads the headers of this many files.
@@ -25,136 +29,205 @@ pub(crate) fn open(
     let mut rules = Rules::new(&options.values)?;
     let mut files = Files::new(options.delimited.check()?, rules.clone());
     let inputs = TextInput::all(inputs, options)?;
-    let declared = learn_columns(&mut files, &inputs, &rules, survey)?;
-    if files.model().is_some_and(|model| model.layout.dialect.delimiter == b';') {
+    learn_columns(&mut files, &inputs, survey)?;
+    if files.first().is_some_and(|layout| layout.grammar.delimiter.bytes() == b";") {
         rules = rules.with_syntax(Syntax::CommaLikely);
     }
 
-    // A declared type goes by the first value that shows a spelling, so it needs them in order.
-    let spread = if declared.iter().any(Option::is_some) { Spread::Start } else { Spread::Even };
-    let (evidence, rows, seen) = gather(&files, &inputs, &rules, survey, spread)?;
-    let coverage = match seen.is_complete {
+    let mut seen = gather(&files, &inputs, &rules, survey)?;
+    // Quoting comes first, since it decides how many fields a row has.
+    for amend in [requote, widen] {
+        let amended = amend(&files, &inputs, &seen, survey)?;
+        if !amended.is_empty() {
+            files.amend(amended);
+            seen = gather(&files, &inputs, &rules, survey)?;
+        }
+    }
+    let has_hidden = drop_empty_margins(&mut files, &mut seen);
+
+    let coverage = match seen.coverage.is_complete {
         true => Coverage::Whole,
         false if inputs.iter().any(|input| input.size().is_none()) => Coverage::Pipe,
         false => Coverage::Sample,
     };
-    let typings: Arc<[Typing]> = (files.names.iter().zip(&evidence).zip(&declared))
+    let typings: Arc<[Typing]> = (files.names.iter().zip(&seen.evidence))
+        .zip(declared(&files, survey)?)
         .map(|((name, evidence), declared)| {
             Typing::settle(name, evidence, declared.as_ref(), &rules, coverage)
         })
         .collect();
 
-    let mut findings = describe(&files, &inputs, &typings, options);
-    (findings.rows, findings.bytes) = (seen.total_rows(rows), seen.total_bytes);
-    let schema = Arc::new(Schema::new(typings.iter().map(Typing::field).collect::<Vec<_>>()));
-    let chunk_bytes = survey.chunk_bytes;
-    Ok(Box::new(DelimitedReader { inputs, files, schema, typings, findings, chunk_bytes }))
+    let mut findings = describe(&files, &inputs, &typings, &seen);
+    if coverage != Coverage::Whole && (has_hidden || files.given.request.extra_prefix.is_some()) {
+        findings.certainty = Certainty::ColumnsGuessed;
+    }
+    Ok(Box::new(DelimitedReader {
+        schema: Arc::new(Schema::new(typings.iter().map(Typing::field).collect::<Vec<_>>())),
+        inputs,
+        files,
+        typings,
+        findings,
+        coverage,
+        keeps_raw: options.keeps_raw(),
+        chunk_bytes: survey.chunk_bytes,
+    }))
 }
 
-/// Reads as many headers as the survey calls for, and gives each column's declared type.
-fn learn_columns(
-    files: &mut Files,
-    inputs: &[TextInput],
-    rules: &Rules,
-    survey: &Survey,
-) -> Result<Vec<Option<DataType>>> {
-    let declared = |files: &Files| {
-        let names: Vec<_> = files.names.iter().map(String::as_str).collect();
-        rules.declared(&names, survey.target.as_deref())
-    };
+/// Each column's declared type.
+fn declared(files: &Files, survey: &Survey) -> Result<Vec<Option<DataType>>> {
+    let names: Vec<_> = files.names.iter().map(String::as_str).collect();
+    match names.is_empty() {
+        true => Ok(Vec::new()),
+        false => files.rules.declared(&names, survey.target.as_deref()),
+    }
+}
+
+/// Reads as many headers as the survey calls for.
+fn learn_columns(files: &mut Files, inputs: &[TextInput], survey: &Survey) -> Result<()> {
     if survey.depth == Depth::Sample {
         files.learn(&inputs[..inputs.len().min(SAMPLED_FILES)])?;
         // Otherwise a later file may have the first columns, or the one that `types` names.
-        if let (Some(_), Ok(declared)) = (files.model(), declared(files)) {
-            return Ok(declared);
+        if files.first().is_some() && declared(files, survey).is_ok() {
+            return Ok(());
         }
     }
-    files.learn(inputs)?;
-    if files.names.is_empty() { Ok(Vec::new()) } else { declared(files) }
+    files.learn(inputs)
 }
 
-/// The evidence for each column, and how many rows gave it.
-fn gather(
-    files: &Files,
-    inputs: &[TextInput],
-    rules: &Rules,
-    survey: &Survey,
-    spread: Spread,
-) -> Result<(Vec<Evidence>, u64, text::Coverage)> {
+/// What a pass over the rows has shown.
+struct Seen {
+    /// For each of the table's columns.
+    evidence: Vec<Evidence>,
+    /// For each of them, whether some file names it or has a value in it.
+    is_used: Vec<bool>,
+    /// By the index of their file, where there are any.
+    signs: BTreeMap<usize, Signs>,
+    rows: u64,
+    coverage: text::Coverage,
+}
+
+fn gather(files: &Files, inputs: &[TextInput], rules: &Rules, survey: &Survey) -> Result<Seen> {
+    // A declared type goes by the first value that shows a spelling, so it needs them in order.
+    let is_guessed = declared(files, survey).is_ok_and(|types| types.iter().all(Option::is_none));
+    let spread = if is_guessed { Spread::Even } else { Spread::Start };
     let shapes: Arc<[_]> = files.shapes.clone().into();
     // Files without rows, and those whose headers are not known, are passed over whole.
-    let passed_over = Layout {
-        dialect: Dialect { delimiter: b',', quote: None },
-        has_header: false,
-        names: Vec::new(),
-        preamble: (0, 0),
-    };
+    let mut passed_over = Layout::default();
+    passed_over.grammar.quote = None;
     let shape = |index: usize| files.shapes.get(index)?.as_deref();
-    let (mut evidence, mut rows) = (vec![Evidence::default(); files.names.len()], 0);
-    let rules = rules.clone();
-    let mut seen = text::examine(
+    let mut evidence = vec![Evidence::default(); files.names.len()];
+    let mut is_used = vec![false; files.names.len()];
+    for shape in files.shapes.iter().flatten() {
+        let named = shape.columns[shape.layout.named.clone()].iter().flatten();
+        named.for_each(|&column| is_used[column] = true);
+    }
+    let (mut signs, mut rows) = (BTreeMap::<usize, Signs>::new(), 0);
+    let (rules, given) = (rules.clone(), Arc::clone(&files.given));
+    let mut coverage = text::examine(
         inputs,
         survey,
         spread,
         |index, stream, bytes| {
             let layout = shape(index).map_or(&passed_over, |shape| &shape.layout);
-            pieces(stream, layout, layout.names.len(), bytes)
+            pieces(stream, layout, &files.given, layout.width(), bytes)
         },
         move |index, piece| match shapes.get(index) {
-            Some(Some(shape)) => decode::observe(piece, &shape.layout, &rules),
-            _ => Ok((Vec::new(), 0)),
+            Some(Some(shape)) => decode::observe(piece, &shape.layout, &given, &rules),
+            _ => Ok(decode::Observed::default()),
         },
-        |index, (found, count)| {
-            for (&column, found) in shape(index).iter().flat_map(|shape| &shape.columns).zip(&found)
-            {
+        |index, observed| {
+            let columns = shape(index).into_iter().flat_map(|shape| shape.columns.iter().flatten());
+            for (&column, (found, has_value)) in columns.zip(&observed.columns) {
                 evidence[column].merge(found);
+                is_used[column] |= has_value;
             }
-            rows += count;
+            if observed.signs != Signs::default() {
+                signs.entry(index).or_default().merge(observed.signs);
+            }
+            rows += observed.rows;
             Ok(())
         },
     )?;
-    seen.is_complete &= files.shapes.len() == inputs.len();
-    Ok((evidence, rows, seen))
+    coverage.is_complete &= files.shapes.len() == inputs.len();
+    Ok(Seen { evidence, is_used, signs, rows, coverage })
 }
 
-fn describe(
-    files: &Files,
-    inputs: &[TextInput],
-    typings: &[Typing],
-    options: &ReadOptions,
-) -> Findings {
+/// New layouts, by the index of their file.
+type Amended = Result<HashMap<usize, Layout>>;
+
+/// For the files that another way of quoting suits better.
+fn requote(files: &Files, inputs: &[TextInput], seen: &Seen, survey: &Survey) -> Amended {
+    let mut amended = HashMap::new();
+    for (&index, _) in seen.signs.iter().filter(|(_, signs)| signs.other_quoting.is_some()) {
+        let Some(shape) = &files.shapes[index] else { continue };
+        let input = &inputs[index];
+        let Some(better) = quoting::better(input, &shape.layout, &files.given, survey)? else {
+            continue;
+        };
+        // The header is read again, since it may be quoted too.
+        let settled = files.given.settled_as(&better);
+        let layout = detect::layout(input, &settled, &files.rules, Some(&shape.layout))?;
+        if let Some(mut layout) = layout {
+            layout.doubts = detect::doubts(&layout, &files.given);
+            amended.insert(index, layout);
+        }
+    }
+    Ok(amended)
+}
+
+/// For the files whose extra fields are kept.
+fn widen(files: &Files, inputs: &[TextInput], seen: &Seen, _: &Survey) -> Amended {
+    let mut amended = HashMap::new();
+    let request = &files.given.request;
+    for (&index, signs) in &seen.signs {
+        let (Some(shape), Some(prefix)) = (&files.shapes[index], &request.extra_prefix) else {
+            continue;
+        };
+        let Some((width, line)) = signs.widest else { continue };
+        let place = Place::file(Arc::clone(inputs[index].name())).line(line);
+        request.check_width(width).map_err(|error| error.at(place))?;
+        let mut layout = Layout::clone(&shape.layout);
+        layout.names.extend((layout.width()..width).map(|at| format!("{prefix}{}", at + 1)));
+        layout.names = distinct_names(layout.names);
+        layout.named.end = width;
+        amended.insert(index, layout);
+    }
+    Ok(amended)
+}
+
+/// Takes out the columns at either side that have no name, no value and no type in the options.
+/// Says whether there were any.
+fn drop_empty_margins(files: &mut Files, seen: &mut Seen) -> bool {
+    for (name, _) in files.rules.named_types() {
+        if let Some(column) = names::find(name, files.names.iter().map(String::as_str)) {
+            seen.is_used[column] = true;
+        }
+    }
+    files.retain(&seen.is_used);
+    let mut flags = seen.is_used.iter();
+    seen.evidence.retain(|_| flags.next() == Some(&true));
+    seen.is_used.contains(&false)
+}
+
+fn describe(files: &Files, inputs: &[TextInput], typings: &[Typing], seen: &Seen) -> Findings {
     let place = |input: &TextInput| Place::file(Arc::clone(input.name()));
     let mut detected = inputs.first().map(TextInput::detected).unwrap_or_default();
-    if let Some(layout) = files.model().map(|model| &model.layout) {
-        if options.delimited.delimiter.is_none() {
-            let reason = match layout.names.len() {
-                1 => "nothing splits the first row",
-                _ => "splits the first rows most evenly",
-            };
-            let delimiter = char::from(layout.dialect.delimiter).to_string();
-            detected.push(Detected::new("delimiter", delimiter, reason));
-        }
-        if options.delimited.header.is_none() {
-            let reason = match layout.has_header {
-                true => "the first row does not look like data",
-                false => "the first row looks like data",
-            };
-            detected.push(Detected::new("header", layout.has_header, reason));
-        }
+    if let Some(layout) = files.first() {
+        detected.extend(layout.detected(|option| files.given.has(option)));
+    }
+    if seen.signs.values().any(|signs| signs.has_empty_rows) {
+        detected.push(Detected::new("skip_empty_rows", true, "some rows are only delimiters"));
     }
     detected.extend(typings.iter().map(Typing::detected));
 
-    let mut notices = Vec::new();
-    let mut headless = (files.shapes.iter().zip(inputs))
-        .filter(|(shape, _)| shape.as_ref().is_some_and(|shape| !shape.layout.has_header));
-    if let (None, Some((_, first))) = (&options.delimited.header, headless.next()) {
-        let mut notice = Notice::new(
-            "the first row looks like data, so the columns are named column_1 and so on. Set \
-             `header` to `true` or `false` to settle it.",
-            place(first),
-        );
-        notice.count += headless.count() as u64;
-        notices.push(notice);
+    let mut notices: Vec<Notice> = Vec::new();
+    for (shape, input) in files.shapes.iter().zip(inputs) {
+        for notice in shape.iter().flat_map(|shape| shape.layout.notices(&place(input))) {
+            match notices.iter_mut().find(|known| known.is_like(&notice)) {
+                Some(known) => known.count += 1,
+                None => notices.push(notice),
+            }
+        }
     }
     let whole = if let [only] = inputs { place(only) } else { Place::default() };
     notices.extend(typings.iter().filter_map(|typing| typing.notice(whole.clone())));
@@ -166,5 +239,6 @@ fn describe(
     } else {
         Certainty::Exact
     };
-    Findings { certainty, detected, notices, rows: None, bytes: None }
+    let (rows, bytes) = (seen.coverage.total_rows(seen.rows), seen.coverage.total_bytes);
+    Findings { certainty, detected, notices, rows, bytes }
 }

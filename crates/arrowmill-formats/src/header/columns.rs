@@ -121,7 +121,7 @@ impl<'a> Columns<'a> {
 
     /// Whether `row` calls a column of numbers or dates what such columns are often called.
     pub fn are_named_by(&self, row: &Filled) -> bool {
-        self.figures().any(|column| words::names_a_figure(row.row.text(column)))
+        self.figures().any(|column| row.row.names_figure(column))
     }
 
     /// Whether the `second` row would make as good a header as the `first`.

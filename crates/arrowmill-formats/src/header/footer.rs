@@ -54,6 +54,15 @@ impl Footer {
         footer
     }
 
+    /// A quick test of the `last` row of a table that has `width` columns from the `first` on, of
+    /// which some are `typed`. If it fails, only an empty row higher up can start a footer.
+    pub fn may_end_with(last: &Row, first: usize, width: usize, typed: &[usize]) -> bool {
+        last.kind(first) == Kind::Empty
+            || last.values().count() < width.min(3)
+            || typed.iter().any(|&column| last.kind(column) == Kind::Text)
+            || last.values().any(|cell| cell.kind == Kind::Text && words::is_total(&cell.text))
+    }
+
     /// The warning for the file or sheet at `place`, whose last text is on `last_line`.
     pub fn notice(&self, place: Place, last_line: u64) -> Notice {
         let (what, label) = (self.what, quoted(&self.label));

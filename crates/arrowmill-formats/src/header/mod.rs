@@ -130,8 +130,7 @@ fn guess_rows(
     usually_has_header: bool,
     guesses: &mut Guesses,
 ) -> Range<usize> {
-    let may_have_titles = request.skip.is_none() && request.has_header() != Some(false);
-    let start = if may_have_titles { titles::table_start(filled) } else { 0 };
+    let start = if request.may_have_titles() { titles::table_start(filled) } else { 0 };
     guesses.title = (start > 0).then(|| (filled[0].row.line, filled[0].text()));
     let has_header = request.has_header().unwrap_or_else(|| {
         let (first, body) = (&filled[start], &filled[start + 1..]);

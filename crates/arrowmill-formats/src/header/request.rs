@@ -128,6 +128,16 @@ impl Request {
             .with_help("If the table really is that wide, raise `max_columns`."))
     }
 
+    /// Whether rows above the table are looked for.
+    pub fn may_have_titles(&self) -> bool {
+        self.is_open() && self.has_header() != Some(false)
+    }
+
+    /// The same, for a file whose first row is known to be a header unless the options deny it.
+    pub fn expecting_header(&self) -> Self {
+        Self { header: self.header.clone().or(Some(true.into())), ..self.clone() }
+    }
+
     /// Whether the place of the header is left to be guessed.
     pub(super) fn is_open(&self) -> bool {
         self.skip.is_none() && self.header_lines().is_none()

@@ -92,6 +92,11 @@ impl Row {
             && names.len() * 2 > count
     }
 
+    /// Whether a cell holds what columns of numbers or dates are often called.
+    pub fn names_figure(&self, column: usize) -> bool {
+        words::names_a_figure(self.text(column))
+    }
+
     /// The cells that are not empty.
     pub fn values(&self) -> impl Iterator<Item = &Cell> {
         self.cells.iter().filter(|cell| cell.kind != Kind::Empty)

@@ -120,6 +120,11 @@ impl<B: Boundary> Cutter<B> {
         &mut self.boundary
     }
 
+    /// The line after the last cut.
+    pub(crate) fn line(&self) -> u64 {
+        self.line
+    }
+
     fn cut(&mut self) -> Result<Option<Piece>> {
         // No piece is longer than a record and its line end may be, so the limit holds exactly,
         // whatever the size of a piece.

@@ -4,7 +4,7 @@ use arrow::datatypes::{DataType, Field};
 
 use super::evidence::{Doubt, Guess};
 use super::temporal::Order;
-use super::{DecimalMark, Evidence, Rules, sql_type_name};
+use super::{Cell, DecimalMark, Evidence, Rules, sql_type_name};
 use crate::{Detected, Error, ErrorKind, Notice, Place, quoted};
 
 /// How much of a column some evidence has seen.
@@ -115,6 +115,20 @@ impl Typing {
             ),
         };
         Some(Notice::new(format!("kept as text, since {cause}. {help}"), place.column(column)))
+    }
+
+    /// Takes back the [`notice`](Self::notice) if `cells` show that the column is plain text, as a
+    /// full survey would have found.
+    pub fn withdrawal<'a, C: Cell<'a>>(
+        &self,
+        cells: impl IntoIterator<Item = Option<C>>,
+    ) -> Option<Notice> {
+        self.guess.doubt.filter(|_| self.coverage != Coverage::Whole)?;
+        let mut evidence = self.evidence;
+        evidence.observe(cells, &self.rules);
+        let is_plain = evidence.guess(&self.rules) == Guess::of(DataType::Utf8);
+        let notice = self.notice(Place::default()).filter(|_| is_plain)?;
+        Some(Notice { is_withdrawal: true, ..notice })
     }
 
     /// The type as a `types.` option, with the reason for it.

@@ -28,6 +28,9 @@ pub struct WriteOptions {
     pub(crate) delimiter: Option<String>,
     /// CSV: whether the first line holds the column names. By default it does.
     pub(crate) header: Option<bool>,
+    /// CSV: puts `'` before text and names that a spreadsheet would run as a formula, which are
+    /// those that start with `=`, `+`, `-`, `@`, a tab or a CR. Numbers stay as they are.
+    pub(crate) guard_formulas: Option<bool>,
     /// Parquet: the most rows in a row group, by default 1048576. A group ends sooner when it
     /// reaches 32 MiB or its share of the memory budget.
     pub(crate) row_group_rows: Option<usize>,
@@ -46,6 +49,7 @@ pub(super) struct Layout {
     pub compression: Compression,
     pub delimiter: u8,
     pub header: bool,
+    pub guards_formulas: bool,
     pub row_group_rows: usize,
     pub shown_rows: usize,
     /// Arrow's stream form, which has no footer.
@@ -109,6 +113,7 @@ impl WriteOptions {
                 (None, _) => b',',
             },
             header: self.header.unwrap_or(true),
+            guards_formulas: self.guard_formulas.unwrap_or(false),
             row_group_rows: self.row_group_rows.unwrap_or(ROW_GROUP_ROWS),
             shown_rows: self.shown_rows.unwrap_or(SHOWN_ROWS),
             stream: name == "-" || ending == "arrows",
@@ -120,6 +125,7 @@ impl WriteOptions {
         let owners = [
             ("delimiter", self.delimiter.is_some(), Format::Csv),
             ("header", self.header.is_some(), Format::Csv),
+            ("guard_formulas", self.guard_formulas.is_some(), Format::Csv),
             ("row_group_rows", self.row_group_rows.is_some(), Format::Parquet),
             ("shown_rows", self.shown_rows.is_some(), Format::Table),
         ];

@@ -93,7 +93,7 @@ fn spell(slab: &Slab, fields: &Fields, layout: &Layout, mut first: bool) -> Resu
     let mut text =
         Vec::with_capacity(2 * slab.batches.iter().map(size::batch_bytes).sum::<usize>());
     if layout.format == Format::Csv {
-        let csv = Csv::new(layout.delimiter, fields.len());
+        let csv = Csv::new(layout.delimiter, fields.len(), layout.guards_formulas);
         if first && layout.header {
             csv.header(fields, &mut text);
         }

@@ -1,23 +1,19 @@
+mod messy;
+mod options;
+mod properties;
+
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
-use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
-use super::blocks::Scanner;
-use super::boundary::RowEnds;
-use super::layout::{Dialect, Layout};
-use super::plain::{Flaw, Record, Tokenizer};
-use super::{irregular, open, regular};
+use super::open;
 use crate::header::distinct_names;
-use crate::text::{Boundary, Cut, Piece};
 use crate::values::sql_type_name;
 use crate::{
-    BytesInput, Certainty, Depth, ErrorKind, Input, ReadOptions, Reader, Result, Survey, Workers,
+    BytesInput, Certainty, Depth, ErrorKind, Input, Notice, ReadOptions, Reader, Result, Survey,
+    Workers,
 };
-
-const COMMAS: Dialect = Dialect { delimiter: b',', quote: Some(b'"') };
 
 /// All that a reading gave. Cells are joined by `|`, and NULL is `-`.
 #[derive(Debug, Default, PartialEq)]
@@ -27,6 +23,7 @@ struct Table {
     lines: Vec<u64>,
     bad_rows: Vec<(String, String)>,
     notices: Vec<String>,
+    raw: Vec<String>,
 }
 
 fn reader(files: &[&[u8]], options: &ReadOptions, survey: &Survey) -> Result<Box<dyn Reader>> {
@@ -44,7 +41,7 @@ fn read_all(files: &[&[u8]], options: &ReadOptions, survey: &Survey) -> Result<T
         other => format!("{} {}", field.name(), sql_type_name(other)),
     });
     let mut table = Table { columns: names.collect::<Vec<_>>().join("|"), ..Table::default() };
-    table.notices.extend(reader.findings().notices.iter().map(ToString::to_string));
+    let mut notices: Vec<Notice> = reader.findings().notices.clone();
     let (all, format) =
         (Vec::from_iter(0..schema.fields().len()), FormatOptions::new().with_null("-"));
     for index in 0..files.len() {
@@ -60,9 +57,17 @@ fn read_all(files: &[&[u8]], options: &ReadOptions, survey: &Survey) -> Result<T
             }
             let bad_rows = decoded.bad_rows.into_iter();
             table.bad_rows.extend(bad_rows.map(|bad| (bad.error.to_string(), bad.raw.unwrap())));
-            table.notices.extend(decoded.notices.iter().map(ToString::to_string));
+            table.raw.extend(decoded.raw.iter().flatten().flatten().map(str::to_owned));
+            for notice in decoded.notices {
+                match notices.iter().position(|known| known.is_like(&notice)) {
+                    Some(at) if notice.is_withdrawal => drop(notices.remove(at)),
+                    Some(at) => notices[at].count += notice.count,
+                    None => notices.extend((!notice.is_withdrawal).then_some(notice)),
+                }
+            }
         }
     }
+    table.notices = notices.iter().map(ToString::to_string).collect();
     Ok(table)
 }
 
@@ -189,8 +194,8 @@ fn detects_the_header_and_the_delimiter() {
 
 #[test]
 fn a_table_under_a_title_does_not_pass_as_one_column() {
+    assert!(read("Staff\na;b\nc;d\ne;f\n").bad_rows[0].0.contains("`skip`"));
     let text = "Sales\na;b\n1;2\n3;4\n";
-    assert!(read(text).bad_rows[0].0.contains("`skip`"));
     let table = read_with(text, ReadOptions::default().skip(1));
     assert_eq!((table.rows.len(), table.lines), (2, vec![3, 4]));
 }
@@ -203,7 +208,7 @@ fn options_override_detection() {
     assert_eq!(read_with("a,b\n", options().header(false)).rows, ["a|b"]);
     assert_eq!(read_with("1,2\n3,4\n", options().header(true)).rows, ["3|4"]);
     assert_eq!(read_with("a\n1.50\n", options().types("text")).rows, ["1.50"]);
-    for wrong in [options().delimiter("ab"), options().delimiter("\""), options().quote("\n")] {
+    for wrong in [options().delimiter(""), options().delimiter("\""), options().quote("\n")] {
         let error = read_all(&[b"a\n"], &wrong, &Survey::default()).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Invalid);
     }
@@ -280,102 +285,4 @@ fn short_rows_of_a_wide_table_come_in_small_batches() {
     assert_eq!(chunks.len(), 3);
     let last = chunks.into_iter().next_back().unwrap().decode().unwrap();
     assert_eq!(last.lines.of(last.batch.num_rows() - 1), Some(1201));
-}
-
-/// Text that is mostly structure, long enough to cross blocks.
-fn noise() -> impl Strategy<Value = String> {
-    "[\",,\r\naaé1 ]{0,200}|([a1]{0,3},(\"[a\n,]{0,3}\"|a\")\r?\n){0,30}"
-}
-
-fn fields() -> impl Strategy<Value = Vec<Vec<String>>> {
-    let field = "[a\",\r\n é]{0,4}|-?[0-9]{1,9}|[a\"]{40,70}";
-    (2..5_usize).prop_flat_map(move |width| {
-        prop::collection::vec(prop::collection::vec(field, width), 1..20)
-    })
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 400,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
-
-    #[test]
-    fn every_scanner_cuts_where_the_plain_tokenizer_does(text in noise()) {
-        let settled = text.strip_suffix('\r').unwrap_or(&text).as_bytes();
-        let (mut tokenizer, mut record) = (Tokenizer::new(settled, COMMAS), Record::default());
-        let mut expected = None;
-        while tokenizer.read(&mut record) && !matches!(record.flaw, Some((Flaw::Unclosed, _))) {
-            if record.span.end < tokenizer.position {
-                expected = Some(Cut { end: tokenizer.position, lines: tokenizer.lines });
-            }
-        }
-        for scanner in Scanner::available() {
-            let cut = RowEnds::new(COMMAS, scanner, 1).last_end(text.as_bytes());
-            prop_assert_eq!(cut, expected, "{:?}", scanner);
-        }
-    }
-
-    #[test]
-    fn a_cut_that_is_limited_in_lines_is_still_at_a_row_end(text in noise()) {
-        let cut = RowEnds::new(COMMAS, Scanner::fastest(), 1 << 19).last_end(text.as_bytes());
-        if let Some(cut) = cut {
-            let (mut rows, mut record) = (Tokenizer::new(text.as_bytes(), COMMAS), Record::default());
-            while rows.position < cut.end && rows.read(&mut record) {}
-            prop_assert_eq!(cut, Cut { end: rows.position, lines: rows.lines });
-        }
-    }
-
-    #[test]
-    fn every_scanner_gives_the_plain_grid_or_none(
-        text in prop_oneof![noise(), "(([a1]{0,3}|\"(a|\r|\n|\"\"){0,3}\"),(a\"|é|)\n){1,30}"],
-    ) {
-        let names = vec![String::new(); 2];
-        let layout = Layout { dialect: COMMAS, has_header: false, names, preamble: (0, 0) };
-        let piece =
-            Piece { file: "a".into(), text: text.into(), offset: 0, first_line: 1, is_rest: true };
-        let (plain, remarks) = irregular::grid(&piece, &layout);
-        for scanner in Scanner::available() {
-            let Some(grid) = regular::grid(&piece.text, COMMAS, 2, 1, scanner) else { continue };
-            prop_assert!(remarks.bad_rows.is_empty() && remarks.notices.is_empty());
-            for column in 0..2 {
-                prop_assert_eq!(grid.strings(column).unwrap(), plain.strings(column).unwrap());
-            }
-            for row in 0..grid.rows {
-                prop_assert_eq!(grid.lines.of(row), plain.lines.of(row));
-                prop_assert_eq!(grid.span(row, 2), plain.span(row, 2));
-            }
-        }
-    }
-
-    #[test]
-    fn reads_what_the_csv_crate_writes(rows in fields(), crlf: bool, chunk_bytes in 1..300_usize) {
-        let end = if crlf { csv::Terminator::CRLF } else { csv::Terminator::Any(b'\n') };
-        let mut writer = csv::WriterBuilder::new().terminator(end).from_writer(Vec::new());
-        rows.iter().for_each(|row| writer.write_record(row).unwrap());
-        let text = writer.into_inner().unwrap();
-        let width = rows[0].len();
-        for scanner in Scanner::available() {
-            prop_assert!(regular::grid(&text, COMMAS, width, 1, scanner).is_some());
-        }
-        let options = ReadOptions::default().delimiter(",").header(false).types("text");
-        let table = read_all(&[&text], &options, &Survey { chunk_bytes, ..Survey::default() });
-        let shown = |cell: &String| if cell.is_empty() { "-".to_owned() } else { cell.clone() };
-        let expected = rows.iter().map(|row| row.iter().map(shown).collect::<Vec<_>>().join("|"));
-        prop_assert_eq!(table.unwrap().rows, expected.collect::<Vec<_>>());
-    }
-
-    #[test]
-    fn no_result_depends_on_where_pieces_are_cut(body in noise(), chunk_bytes in 1..100_usize) {
-        let text = format!("a,b\n{body}");
-        let options = ReadOptions::default().delimiter(",").header(true);
-        let read = |survey| {
-            let table = read_all(&[text.as_bytes()], &options, &survey).unwrap();
-            Table { notices: Vec::new(), ..table }
-        };
-        let cut = Survey { depth: Depth::Full, chunk_bytes, ..Survey::default() };
-        prop_assert_eq!(read(cut), read(Survey::default()));
-    }
 }
