@@ -11,6 +11,8 @@ const TEXT: Formats = &["csv", "json", "jsonl", "xml", "fixed", "lines"];
 const SPELLED: Formats = &["csv", "json", "jsonl", "xml", "xlsx", "fixed", "lines"];
 /// Formats whose columns are named by a row above the data.
 const HEADED: Formats = &["csv", "xlsx", "fixed"];
+/// Those of them that take their columns from that row alone.
+const TABULAR: Formats = &["csv", "xlsx"];
 const NESTED: Formats = &["json", "jsonl", "xml"];
 
 /// Every key of [`ReadOptions`], with the formats that heed it. A test holds it to the options.
@@ -32,7 +34,20 @@ const TABLE: &[(&str, Formats)] = &[
     // Headers
     ("header", HEADED),
     ("skip", &["csv", "xlsx", "fixed", "lines"]),
+    ("max_columns", HEADED),
+    ("units", TABULAR),
+    ("footer", TABULAR),
+    ("skip_empty_rows", TABULAR),
+    ("names", &["csv", "xlsx", "lines"]),
+    ("sanitize", TABULAR),
+    ("keep_extra", TABULAR),
+    ("extra_prefix", TABULAR),
     // Delimited text
+    ("row_separator", &["csv", "fixed", "lines"]),
+    ("comment", &["csv", "fixed", "lines"]),
+    ("escape", &["csv"]),
+    ("trim", &["csv"]),
+    ("unwrap_formulas", &["csv"]),
     ("delimiter", &["csv"]),
     ("quote", &["csv"]),
     // Fixed width and lines

@@ -10,7 +10,6 @@ use super::head::{Head, Start};
 use super::layout::Layout;
 use super::options::Given;
 use super::plain::{Record, Tokenizer};
-use super::quoting;
 use crate::header::{HEAD_ROWS, Kind, Row};
 use crate::text::{Cutter, TextInput};
 use crate::values::Rules;
@@ -24,6 +23,9 @@ const RARE_DELIMITERS: [u8; 3] = [b':', b'~', b'^'];
 const LOOKS: [(usize, usize); 2] = [(16 << 10, 50), (256 << 10, HEAD_ROWS)];
 /// A first row whose quote is still open after this much is taken as never closed.
 const LONGEST_FIRST_ROW: usize = 16 << 20;
+const WRAPPED_ROWS: &str = "there is one column, but each row looks like several fields inside \
+                            one pair of quotes. Set `quote=none` to split them, or set `delimiter` \
+                            if it is one column.";
 
 /// Detects what the options leave open. Where the file gives no sign, it is taken to be like
 /// `model`. A file with no row at all has no layout.
@@ -74,9 +76,11 @@ fn look(input: &TextInput, mut start: Start) -> Result<Option<Layout>> {
             Ok(None) => more,
             Ok(Some(head)) if head.has_open_quote() && !is_enough => more,
             Ok(Some(head)) if head.is_settled() || is_slow || start.most_rows == LOOKS[1].1 => {
+                let is_wrapped = given.delimiter.is_none() && has_wrapped_rows(&head);
                 let mut layout = head.into_layout(&start)?;
                 layout.has_sep_line = named.is_some();
                 layout.doubts = doubts(&layout, given);
+                layout.doubts.extend(is_wrapped.then(|| WRAPPED_ROWS.to_owned()));
                 return Ok(Some(layout));
             }
             Ok(Some(_)) => {
@@ -191,13 +195,21 @@ fn split(start: &Start, delimiter: Delimiter) -> Result<Option<Head>> {
         head = single.filter(|single| single.share() >= head.share()).unwrap_or(head);
     }
     // The survey tries the other ways of quoting on the rows, but the header cannot wait for that.
-    if head.has_flawed_header() {
-        let others = quoting::alternatives(&head.grammar, given).into_iter().filter_map(with);
-        let mut sound =
-            others.filter(|other| other.grammar.escape.is_some() && other.share() == 100);
-        head = sound.find(|other| !other.has_flawed_header()).unwrap_or(head);
+    if given.escape.is_none() && between != b"\\" && head.has_flawed_header() {
+        let escaped = with(Grammar { escape: Some(b'\\'), ..head.grammar.clone() });
+        head = escaped.filter(|it| it.share() == 100).unwrap_or(head);
     }
     Ok(Some(head))
+}
+
+/// Whether a spreadsheet seems to have saved each whole row as one cell.
+fn has_wrapped_rows(head: &Head) -> bool {
+    let splits_evenly = |&delimiter: &u8| {
+        let count = |row: &Row| row.text(0).matches(char::from(delimiter)).count();
+        let first = count(&head.rows[0]);
+        first > 0 && head.rows.iter().all(|row| count(row) >= first)
+    };
+    head.width() == 1 && head.rows.len() > 1 && DELIMITERS.iter().any(splits_evenly)
 }
 
 /// Whether spreadsheets are told to keep codes as text, as in `="007"`.

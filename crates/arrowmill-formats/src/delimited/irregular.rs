@@ -162,7 +162,7 @@ pub(super) fn unreadable(record: &Record, raw: &[u8], is_utf8: bool) -> Option<(
     }
     let index = (0..record.fields.len()).find(|&index| str::from_utf8(field(index)).is_err())?;
     let error = Error::failed(format!("{} is not valid UTF-8", quoted(&readable(field(index)))));
-    Some((error.with_help("Save the file as UTF-8."), index))
+    Some((error.with_help("Set `encoding` to the file's code page."), index))
 }
 
 /// Bytes as text, with `\xNN` for each that is not UTF-8, so that none is lost.

@@ -13,7 +13,7 @@ use crate::text::{Piece, TextInput};
 use crate::{Depth, Result, Survey};
 
 /// The other ways of quoting that the options allow.
-pub(super) fn alternatives(grammar: &Grammar, given: &Given) -> Vec<Grammar> {
+fn alternatives(grammar: &Grammar, given: &Given) -> Vec<Grammar> {
     // Where commas split the fields, a quote that is never closed is damage and not a style.
     let may_lack_quotes = !matches!(grammar.delimiter.bytes(), b"," | b";");
     let mut quotes = vec![Some(b'"'), Some(b'\'')];
@@ -30,11 +30,16 @@ pub(super) fn alternatives(grammar: &Grammar, given: &Given) -> Vec<Grammar> {
 
 /// Whether `grammar` makes a poor job of `record`.
 fn breaks(record: &Record, grammar: &Grammar, layout: &Layout) -> bool {
-    let keeps_quotes = |field: &[u8]| matches!(field, [b'"', .., b'"']);
+    // Giving up `"` would mend any damage to it, so fields that still look quoted count against that.
+    let looks_quoted = |field: &[u8]| match grammar.quote {
+        Some(b'"') => false,
+        Some(_) => field.starts_with(b"\""),
+        None => matches!(field, [b'"', .., b'"'] | [b'"', .., b'"', b' ']),
+    };
     record.flaw.is_some()
         || record.reach > layout.width()
         || record.reach > 0 && record.count < layout.required
-        || grammar.quote != Some(b'"') && record.fields.iter().flatten().any(|it| keeps_quotes(it))
+        || record.fields.iter().flatten().any(|field| looks_quoted(field))
 }
 
 /// The options under which a broken `record` of `piece` would be sound, if there are any.

@@ -171,3 +171,23 @@ fn a_value_that_parquet_would_cut_fails_the_file() {
         assert!(error.to_string().starts_with("a.parquet, column \"x\": "), "{error}");
     }
 }
+
+#[test]
+fn csv_guards_formulas_on_request_and_leaves_numbers_alone() {
+    let texts = ["=1+2", "+x", "-2+3", "@a,b", " =x", "\tx", "-1.5", "a=b"];
+    let columns: [(&str, ArrayRef); 2] = [
+        ("=name", Arc::new(StringArray::from(texts.to_vec()))),
+        ("n", Arc::new(Int64Array::from(vec![-1; texts.len()]))),
+    ];
+    let batch = RecordBatch::try_from_iter(columns).unwrap();
+    assert!(text(batch.clone(), "a.csv").starts_with("=name,n\n=1+2,-1\n"));
+    let options = WriteOptions::default().guard_formulas(true);
+    let file = written(std::slice::from_ref(&batch), "a.csv", &options, 1 << 20).unwrap();
+    assert_eq!(
+        file,
+        "\"'=name\",n\n\"'=1+2\",-1\n\"'+x\",-1\n\"'-2+3\",-1\n\"'@a,b\",-1\n\"' =x\",-1\n\
+         \"'\tx\",-1\n-1.5,-1\na=b,-1\n"
+    );
+    let refusal = written(&[batch], "a.jsonl", &options, 1 << 20).unwrap_err();
+    assert!(refusal.to_string().contains("`guard_formulas` applies to csv"));
+}

@@ -128,6 +128,7 @@ fn quotes_in_other_styles() {
     check(&[
         ("a,b\n1,\"say \\\"hi\\\", Bo\"\n", "a bigint|b", "1|say \"hi\", Bo", &[]),
         ("\"a \\\"x\\\"\",b\n1,2\n", "a \"x\" bigint|b bigint", "1|2", &[]),
+        ("\"a,b\"\n\"1,x\"\n", "a,b", "1,x", &["inside one pair of quotes"]),
         ("a,b\n1,x\\,y\n", "a bigint|b", "1|x,y", &[]),
         ("'a','b'\n'1','it''s, ok'\n", "a bigint|b", "1|it's, ok", &["`quote='`"]),
         ("a,b\n1,x\n2,'y,z'\n", "a bigint|b", "1|x / 2|y,z", &["`quote='`"]),

@@ -144,7 +144,8 @@ fn damaged_rows_are_bad_rows() {
             "never closed, and takes in the next 2 lines",
         ),
     ] {
-        let table = read([b"a,b\n1,w\n", row].concat());
+        let table =
+            read_with([b"a,b\n1,w\n", row].concat(), ReadOptions::default().encoding("utf-8"));
         assert_eq!(table.rows, ["1|w", "3|z"]);
         let [(error, kept)] = &table.bad_rows[..] else { panic!("{table:?}") };
         assert!(error.contains(message), "{error}");
