@@ -134,3 +134,36 @@ def test_a_delta_table_gives_the_nested_types(cli):
     assert cli.delta("lake").to_pylist() == [
         {"box": {"w": Decimal("2.00"), "codes": ["1.10"]}, "counts": [("a", 1)]}
     ]
+
+
+def test_records_inside_a_document_are_found_or_named(cli):
+    page = {"about": {"page": 1}, "result": {"items": [{"n": 1}, {"n": 2}]}, "more": None}
+    cli.write("in.json", json.dumps(page))
+    rows = page["result"]["items"]
+    assert cli.load("in.json", says=["path=result.items", "`about`", "`more`"]).to_pylist() == rows
+    assert cli.load("-", stdin=json.dumps(page, indent=2)).to_pylist() == rows
+    assert cli.load("in.json", "-i", "path=result.items", "--strict").to_pylist() == rows
+    assert cli.load("in.json", "-i", "path=$", "--strict").to_pylist() == [page]
+    says = ["matches nothing", "`result.items`"]
+    cli.run("copy", "in.json", "out.csv", "-i", "path=items", code=1, says=says)
+    cli.run("copy", "in.json", "out.csv", "-i", "path=a..b", code=2, says=["path"])
+
+
+def test_a_second_array_far_down_is_not_lost(cli):
+    text = json.dumps({"sold": [{"note": "x" * 100}] * 40_000, "returned": [{"note": "y"}]})
+    table = cli.load(cli.write("in.json", text), says=["`sold`, `returned`"])
+    assert table["returned"].to_pylist() == [[{"note": "y"}]]
+    cli.run("copy", "-", "out.parquet", stdin=text, code=1, says=["`returned`", "path=sold"])
+
+
+def test_a_map_of_records_keeps_its_keys(cli):
+    cli.write("in.json", json.dumps({"rates": {"2025-01-02": {"eur": 1.5}}}))
+    table = cli.load("in.json", "-i", "path=rates.*")
+    assert table.to_pylist() == [{"key": date(2025, 1, 2), "eur": 1.5}]
+
+
+def test_a_cut_document_writes_nothing(cli):
+    cli.write("in.json", '{"rows": [\n' + USUAL.replace("\n", ",\n") * PAST_THE_SAMPLE + "{}]")
+    says = [f"line {PAST_THE_SAMPLE + 2}", "end of the file"]
+    cli.run("copy", "in.json", "out.parquet", code=1, says=says)
+    assert cli.files() == ["in.json"]

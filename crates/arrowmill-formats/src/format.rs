@@ -20,6 +20,8 @@ pub enum Format {
     Fixed,
     /// One column of text, with a row for each line. It can only be read.
     Lines,
+    /// One XML document. It can only be read.
+    Xml,
     /// Apache Parquet.
     Parquet,
     /// Arrow IPC, as a file or a stream.
@@ -35,6 +37,7 @@ impl Format {
             "csv" | "tsv" | "tab" | "psv" => Self::Csv,
             "json" => Self::Json,
             "jsonl" | "ndjson" | "jsonlines" => Self::Jsonl,
+            "xml" | "rss" | "atom" => Self::Xml,
             "parquet" | "pq" | "parq" => Self::Parquet,
             "arrow" | "arrows" | "feather" | "ipc" => Self::Arrow,
             _ => return None,

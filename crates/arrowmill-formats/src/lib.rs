@@ -31,6 +31,7 @@ pub mod values;
 mod vector;
 mod workers;
 mod write;
+mod xml;
 
 pub use chunk::{BadRow, Chunk, Decoded, Lines};
 pub use dataset::{Continuation, Dataset};

@@ -31,6 +31,7 @@ impl Choice {
                     Content::Signed(format)
                     | Content::Packed(format)
                     | Content::Json { format, .. } => (format, "the file's first bytes"),
+                    Content::Xml => (Format::Xml, "the file's first bytes"),
                     Content::Text => {
                         plain_text.push(input.name());
                         (Format::Csv, "text that is not JSON")
@@ -68,6 +69,7 @@ pub(super) fn confirm(input: &Arc<dyn Input>, format: Format, options: &ReadOpti
         Content::Json { format: held, .. } if is_columnar => held,
         Content::Text if is_columnar => Format::Csv,
         Content::Json { format: held, plainly: true } if format == Format::Csv => held,
+        Content::Xml if format != Format::Xml => Format::Xml,
         Content::Foreign(what) if !is_columnar => return Err(foreign(input.name(), what)),
         _ => return Ok(()),
     };

@@ -26,7 +26,6 @@ const FOREIGN: &[(&[u8], &str)] = &[
     (b"<!doctype html", "a web page"),
     (b"<html>", "a web page"),
     (b"<html ", "a web page"),
-    (b"<?xml ", "XML"),
     (b"version https://git-lfs.", "a Git LFS pointer"),
 ];
 
@@ -41,6 +40,8 @@ pub(super) enum Content {
     Packed(Format),
     /// JSON. `plainly` means objects that parse, which no delimited file starts with.
     Json { format: Format, plainly: bool },
+    /// XML.
+    Xml,
     /// Any other text.
     Text,
     /// Something that we do not read, in a few words.
@@ -79,6 +80,8 @@ impl Content {
             Self::Foreign("binary data")
         } else if text.is_empty() {
             Self::Blank
+        } else if is_xml(text) {
+            Self::Xml
         } else {
             json(text).unwrap_or(Self::Text)
         }
@@ -121,6 +124,13 @@ fn is_binary(head: &[u8]) -> bool {
     let kinds = controls.fold(0_u32, |kinds, byte| kinds | 1 << byte).count_ones();
     let nuls = head.iter().filter(|byte| **byte == 0).count();
     kinds > MOST_KINDS || nuls * 3 > head.len()
+}
+
+/// A tag alone is not enough: `<TICKER>,<DATE>` starts a delimited file.
+fn is_xml(text: &[u8]) -> bool {
+    let has = |sign: &str| memchr::memmem::find(text, sign.as_bytes()).is_some();
+    text.starts_with(b"<")
+        && ["<?xml", "<!--", "<!DOCTYPE", " xmlns", "</", "/>"].into_iter().any(has)
 }
 
 /// A bracket alone is not enough: `[id],[name]` and `{0A1B-..},7` start delimited files.
@@ -169,6 +179,9 @@ mod tests {
             (b"{\"a\":1}\t7\n", json(Format::Jsonl, false)),
             (b"[\n {\"a\":1},", json(Format::Json, true)),
             (b"[1,2]", json(Format::Json, false)),
+            (b"<TICKER>,<DATE>\nA,1\n", Content::Text),
+            (b"<?xml version", Content::Xml),
+            (b"\n<r><o id='1'/>", Content::Xml),
             (b"<!DOCTYPE html><p>", Content::Foreign("a web page")),
             (b"\x7fELF\x02\x01\x01\0\0\0\0\0\0\0", Content::Foreign("binary data")),
             (b"PAR1\x15\x04", Content::Packed(Format::Parquet)),

@@ -93,6 +93,7 @@ fn open_as(
         Format::Parquet => crate::parquet::open(inputs, options, survey),
         Format::Arrow => crate::ipc::open(inputs, options, survey),
         Format::Json | Format::Jsonl => crate::json::open(inputs, options, survey),
+        Format::Xml => crate::xml::open(inputs, options, survey),
         _ => Err(Error::invalid(format!("the format {format} cannot be read")).under("format")),
     }
 }

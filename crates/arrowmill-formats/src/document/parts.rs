@@ -16,7 +16,7 @@ pub(crate) trait Finder: Send {
     fn walk(&mut self, stretch: &Stretch<'_>, found: &mut Found<Self::Record>) -> Result<usize>;
 
     /// What usually makes a record seem endless, as a sentence for the user.
-    fn overlong_hint(&self) -> &'static str;
+    fn overlong_hint(&self) -> &str;
 }
 
 /// The text that a [`Finder`] has not yet passed, as far as it has been read.
@@ -99,7 +99,7 @@ impl<F: Finder> Boundary for Walk<F> {
         self.advance(text, true).filter(|cut| cut.end < text.len())
     }
 
-    fn overlong_hint(&self) -> &'static str {
+    fn overlong_hint(&self) -> &str {
         self.finder.overlong_hint()
     }
 }

@@ -7,10 +7,14 @@ use super::extent::{Extent, Gap, extent};
 use super::flaws::{Flawed, parsable};
 use super::framing::{Framing, Opening};
 use super::walker::Walker;
-use crate::document::{Finder, Found, LeftOut, Path, Stretch, listed};
+use crate::document::{Choice, Finder, Found, LeftOut, Path, Stretch, listed};
 use crate::text::TextInput;
 use crate::vector::Scanner;
-use crate::{Error, ErrorKind, Format, Notice, Result};
+use crate::{Format, Notice, Result};
+
+const OVERLONG_HINT: &str = "If it holds the real records, name their array with `path`, as in \
+    `path=data.rows`, or their object, as in `path=users.*`. Else look for a bracket or a quote that \
+    is not closed.";
 
 /// Some records of a piece.
 #[derive(Debug, Clone)]
@@ -47,11 +51,20 @@ pub(super) struct Finders {
     openings: Vec<OnceLock<Opening>>,
     pub(super) path: Option<Path>,
     pub(super) guess: Option<Guess>,
+    /// What `path` might be set to, where a whole document is taken as one record.
+    pub(super) advice: Option<String>,
 }
 
 impl Finders {
     pub(super) fn new(inputs: usize, format: Option<Format>, max_depth: usize) -> Self {
-        Self { format, max_depth, openings: vec![OnceLock::new(); inputs], path: None, guess: None }
+        Self {
+            format,
+            max_depth,
+            openings: vec![OnceLock::new(); inputs],
+            path: None,
+            guess: None,
+            advice: None,
+        }
     }
 
     pub(super) fn path(&self) -> Option<&Path> {
@@ -72,7 +85,7 @@ impl Finders {
     pub(super) fn finder(&self, index: usize, input: &TextInput) -> Result<RunFinder> {
         Ok(match (self.opening(index, input)?.framing, &self.path) {
             (Framing::Lines, _) if self.guess.is_none() => RunFinder::Lines,
-            (Framing::Values, None) => RunFinder::Values,
+            (Framing::Values, None) => RunFinder::Values { advice: self.advice.clone() },
             (_, Some(path)) => self.document(Some(path.clone()), self.guess.clone()).into(),
             (_, None) => {
                 let mut document = self.document(Some(Path::root()), None);
@@ -94,7 +107,7 @@ impl Finders {
 #[derive(Debug)]
 pub(super) enum RunFinder {
     Lines,
-    Values,
+    Values { advice: Option<String> },
     Document(Box<Document>),
 }
 
@@ -115,7 +128,7 @@ impl Finder for RunFinder {
                 let settled = bytes.strip_suffix(b"\r").unwrap_or(bytes);
                 (Run::Lines, memchr::memrchr2(b'\n', b'\r', settled))
             }
-            Self::Values => match extent(Scanner::fastest(), bytes, Gap::Space) {
+            Self::Values { .. } => match extent(Scanner::fastest(), bytes, Gap::Space) {
                 Extent::Closed(stray) => (Run::Values, Some(stray)),
                 Extent::Open(gap) => (Run::Values, gap),
             },
@@ -125,14 +138,11 @@ impl Finder for RunFinder {
         Ok(end)
     }
 
-    fn overlong_hint(&self) -> &'static str {
+    fn overlong_hint(&self) -> &str {
         match self {
             Self::Lines => "If the file is one JSON document, set `format=json`.",
-            _ => {
-                "If it holds the real records, name their array with `path`, as in `path=data.rows`, \
-                 or their object, as in `path=users.*`. Else look for a bracket or a quote that is \
-                 not closed."
-            }
+            Self::Values { advice } => advice.as_deref().unwrap_or(OVERLONG_HINT),
+            Self::Document(document) => document.overlong_hint(),
         }
     }
 }
@@ -146,8 +156,10 @@ pub(super) struct Document {
     max_depth: usize,
 }
 
-impl Document {
-    pub(super) fn walk(&mut self, stretch: &Stretch<'_>, found: &mut Found<Run>) -> Result<usize> {
+impl Finder for Document {
+    type Record = Run;
+
+    fn walk(&mut self, stretch: &Stretch<'_>, found: &mut Found<Run>) -> Result<usize> {
         let bytes = stretch.bytes;
         // The last character may be cut.
         let cut = bytes.iter().rev().take(size_of::<char>()).position(|byte| *byte >= 0xc0);
@@ -179,6 +191,12 @@ impl Document {
         Ok(end)
     }
 
+    fn overlong_hint(&self) -> &str {
+        OVERLONG_HINT
+    }
+}
+
+impl Document {
     /// Fails if a look at all the input would not have come to `guess`.
     fn confirm(&self, guess: &Guess, path: &Path, stretch: &Stretch<'_>) -> Result<()> {
         let Walker { documents, has_matched, has_matched_other, outline, .. } = &self.walker;
@@ -194,9 +212,6 @@ impl Document {
         } else {
             return Ok(());
         };
-        let message = format!("the records were guessed to be at `{path}`, but {surprise}");
-        Err(Error::new(ErrorKind::Contradicted, message).with_help(format!(
-            "Set `path={path}` to read only those, or `path=$` for a row of each document."
-        )))
+        Err(Choice::contradicted(path, &surprise))
     }
 }

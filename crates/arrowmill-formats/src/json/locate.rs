@@ -3,15 +3,15 @@
 use indexmap::IndexSet;
 
 use super::cursor::{Cursor, Nest, Step};
-use super::finder::{Document, Finders, Guess, Run, RunFinder};
+use super::finder::{Document, Finders, Guess, Run};
 use super::flaws::parsable;
 use super::framing::is_called_lines;
 use super::outline::Outline;
 use crate::document::{
-    FILES_TO_GUESS_FROM, Finder, Found, LeftOut, Parts, Path, Stretch, has_pipe, listed,
+    Choice, FILES_TO_GUESS_FROM, LeftOut, Parts, Path, Sight, has_pipe, listed, look_ahead,
 };
 use crate::text::TextInput;
-use crate::{Depth, Detected, Findings, Notice, Place, ReadOptions, Result, Survey};
+use crate::{Depth, Findings, ReadOptions, Result, Survey};
 
 /// An object is taken for a map of records if this many members, or all, are alike.
 const MEMBERS_COMPARED: usize = 64;
@@ -30,25 +30,28 @@ pub(super) fn locate(
         return Ok(finders);
     }
     let locator = Locator { inputs, first, finders: &finders, survey };
-    let choice = match finders.path() {
+    let verdict = match finders.path() {
         Some(path) => locator.refine(path)?,
         None => locator.guess()?,
     };
-    if let Some(Choice { path, guess, reason, warning }) = choice {
-        let spelling = path.clone().unwrap_or_else(Path::root).to_string();
-        findings.detected.push(Detected::new("path", spelling, reason));
-        findings.notices.push(Notice::new(warning, Place::file(first.name().clone())));
-        (finders.path, finders.guess) = (path, guess);
+    match verdict {
+        Some(Verdict::Inside(choice, guess)) => {
+            (finders.path, finders.guess) = (Some(choice.path.clone()), guess);
+            choice.tell(first, findings);
+        }
+        Some(Verdict::Whole { advice }) => {
+            Choice::whole(&advice).tell(first, findings);
+            finders.advice = Some(advice);
+        }
+        None => {}
     }
     Ok(finders)
 }
 
 /// A decision that the user is told of.
-struct Choice {
-    path: Option<Path>,
-    guess: Option<Guess>,
-    reason: &'static str,
-    warning: String,
+enum Verdict {
+    Inside(Choice, Option<Guess>),
+    Whole { advice: String },
 }
 
 struct Locator<'a> {
@@ -60,7 +63,7 @@ struct Locator<'a> {
 
 impl Locator<'_> {
     /// The members of the object that `path` names, if it is a map of records.
-    fn refine(&self, path: &Path) -> Result<Option<Choice>> {
+    fn refine(&self, path: &Path) -> Result<Option<Verdict>> {
         let Some(members) = path.members() else { return Ok(None) };
         if !self.finders.opening(0, self.first)?.may_wrap || self.alike(&members)? < 2 {
             return Ok(None);
@@ -71,11 +74,11 @@ impl Locator<'_> {
              `path={members}` to confirm that, or `path=/^{exactly}$/` to read it as one row."
         );
         let reason = "an object whose members are alike";
-        Ok(Some(Choice { path: Some(members), guess: None, reason, warning }))
+        Ok(Some(Verdict::Inside(Choice { path: members, reason, warning }, None)))
     }
 
     /// The place of the records, if every file is one object and they agree on it.
-    fn guess(&self) -> Result<Option<Choice>> {
+    fn guess(&self) -> Result<Option<Verdict>> {
         let is_provisional = self.survey.depth == Depth::Sample || has_pipe(self.inputs);
         let mut candidates = IndexSet::new();
         // The arrays that all files have.
@@ -117,9 +120,8 @@ impl Locator<'_> {
             true => self.outline(0, self.first, Some(path.clone()), true)?.1.left_out,
             false => LeftOut::default(),
         };
-        let warning = named.warning(&path, reason);
-        let guess = Some(Guess { is_array, is_provisional, named });
-        Ok(Some(Choice { path: Some(path), guess, reason, warning }))
+        let choice = Choice::inside(path, reason, &named);
+        Ok(Some(Verdict::Inside(choice, Some(Guess { is_array, is_provisional, named }))))
     }
 
     /// Says how to choose, where a document is left as one row though it may hold records.
@@ -127,27 +129,26 @@ impl Locator<'_> {
         &self,
         candidates: &IndexSet<String>,
         arrays: &IndexSet<String>,
-    ) -> Result<Option<Choice>> {
+    ) -> Result<Option<Verdict>> {
         let advice = if !candidates.is_empty() {
-            format!("It has arrays of records at {}: set `path` to one of them", listed(candidates))
+            format!(
+                "It has arrays of records at {}: set `path` to one of them.",
+                listed(candidates)
+            )
         } else if self.inputs.len() > 1 {
             return Ok(None);
         } else if self.alike(&Path::parse("*")?)? > 1 {
-            "Set `path=*` for a row of each member".to_owned()
+            "Set `path=*` for a row of each member.".to_owned()
         } else if !arrays.is_empty() {
-            format!("It has arrays at {}: set `path` to one of them", listed(arrays))
+            format!("It has arrays at {}: set `path` to one of them.", listed(arrays))
         } else {
             return Ok(None);
         };
-        let warning = format!(
-            "the whole document is read as one row. {advice}, or `path=$` to confirm this."
-        );
-        let reason = "there is no one obvious array of records";
-        Ok(Some(Choice { path: None, guess: None, reason, warning }))
+        Ok(Some(Verdict::Whole { advice }))
     }
 
     /// How many documents `input` has, of which anything but one object counts as several, and its
-    /// outline. A flaw ends the look, and is left for the reading to report.
+    /// outline.
     fn outline(
         &self,
         index: usize,
@@ -161,19 +162,25 @@ impl Locator<'_> {
         }
         let mut document = self.finders.document(path, None);
         document.walker.always_outlines = true;
-        let window = is_sampled.then_some(self.survey.sample_bytes as u64);
-        let probe = Probe { document, window, settled_at: None };
-        let mut parts =
-            Parts::new(input.peek()?, probe, self.survey.sample_bytes).peeking_at(input);
-        parts.next();
-        let walker = &mut parts.finder().document.walker;
-        Ok((walker.documents, std::mem::take(&mut walker.outline)))
+        let sight = |Document { walker, .. }: &Document| match walker.documents {
+            2.. => Sight::Enough,
+            _ if walker.has_matched || walker.outline.candidates.len() == 1 => Sight::Likely,
+            _ => Sight::Open,
+        };
+        look_ahead(
+            input,
+            self.survey,
+            is_sampled,
+            document,
+            sight,
+            |Document { walker, .. }| (walker.documents, std::mem::take(&mut walker.outline)),
+        )
     }
 
     /// How many members the first input has at `members`, up to [`MEMBERS_COMPARED`], if those are
     /// all objects with much the same keys. If not, 0.
     fn alike(&self, members: &Path) -> Result<usize> {
-        let finder = RunFinder::from(self.finders.document(Some(members.clone()), None));
+        let finder = self.finders.document(Some(members.clone()), None);
         let parts = Parts::new(self.first.peek()?, finder, 64 << 10).peeking_at(self.first);
         let (mut seen, mut model) = (IndexSet::new(), None);
         for part in parts.map_while(Result::ok) {
@@ -206,32 +213,4 @@ fn keys_at(text: &str, at: usize) -> Step<IndexSet<String>> {
         has_more = cursor.has_more(Nest::Object)?;
     }
     Ok(keys)
-}
-
-/// Outlines a file, and reports a record once it has seen enough.
-struct Probe {
-    document: Document,
-    /// How far to look beyond the first sign of records. With none, to the end.
-    window: Option<u64>,
-    settled_at: Option<u64>,
-}
-
-impl Finder for Probe {
-    type Record = ();
-
-    fn walk(&mut self, stretch: &Stretch<'_>, found: &mut Found<()>) -> Result<usize> {
-        let mut ignored = Found { records: Vec::new(), notices: Vec::new() };
-        let end = self.document.walk(stretch, &mut ignored)?;
-        let (walker, passed) = (&self.document.walker, stretch.offset + end as u64);
-        let is_settled = walker.has_matched || walker.outline.candidates.len() == 1;
-        let since = is_settled.then(|| passed - *self.settled_at.get_or_insert(passed));
-        if walker.documents > 1 || since.zip(self.window).is_some_and(|(since, it)| since >= it) {
-            found.records.push(());
-        }
-        Ok(end)
-    }
-
-    fn overlong_hint(&self) -> &'static str {
-        ""
-    }
 }

@@ -61,6 +61,20 @@ pub(crate) trait RecordText {
     }
 }
 
+/// Shows `visitor` some `records` of `text`, which is JSON of our own making.
+pub(crate) fn visit_sound(
+    text: &str,
+    records: impl Iterator<Item = Record>,
+    visitor: &mut impl Visitor,
+) -> Result<()> {
+    for record in records {
+        (visitor.read(&mut Cursor::new(text, record.bytes.start, usize::MAX)))
+            .map_err(|flaw| Error::failed(format!("internal error: {flaw:?} in a record")))?;
+        visitor.keep(record);
+    }
+    Ok(())
+}
+
 /// The records of one part of a JSON file.
 #[derive(Debug)]
 pub(super) struct Records<'a> {

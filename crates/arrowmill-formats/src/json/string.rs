@@ -86,6 +86,16 @@ fn unicode_escape(text: &[u8]) -> Step<(char, usize)> {
     Ok((character.ok_or(Flaw::LoneSurrogate)?, 2 * LEN))
 }
 
+/// Appends `text` as a string.
+pub(crate) fn push_string(text: &str, out: &mut String) {
+    if plain_end(text.as_bytes(), 0) < text.len() {
+        return out.push_str(&serde_json::Value::from(text).to_string());
+    }
+    out.push('"');
+    out.push_str(text);
+    out.push('"');
+}
+
 /// Whether a string is empty or all spaces. JSON has its own `null`, so such a string is text
 /// even among dates.
 #[inline]

@@ -26,7 +26,7 @@ pub(crate) struct Settings {
     pub(super) has_declared_types: bool,
     pub(super) keeps_raw: bool,
     pub(crate) guessing: RulesByKind,
-    pub(super) declaring: RulesByKind,
+    pub(crate) declaring: RulesByKind,
 }
 
 #[derive(Debug)]

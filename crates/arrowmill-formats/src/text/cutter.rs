@@ -20,7 +20,7 @@ pub(crate) trait Boundary: Send {
     }
 
     /// What usually makes a record seem endless, as a sentence for the user.
-    fn overlong_hint(&self) -> &'static str {
+    fn overlong_hint(&self) -> &str {
         "Check that `format` is right."
     }
 }

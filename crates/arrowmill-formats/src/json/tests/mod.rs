@@ -66,7 +66,9 @@ impl Case {
 
     pub(crate) fn once(&self) -> Result<Outcome> {
         let inputs = self.files.iter().map(|file| Arc::new(file.clone()) as Arc<dyn Input>);
-        let reader = super::open(inputs.collect(), &self.options, &self.survey)?;
+        let is_xml = self.files.iter().any(|file| file.name().ends_with(".xml"));
+        let open = if is_xml { crate::xml::open } else { super::open };
+        let reader = open(inputs.collect(), &self.options, &self.survey)?;
         let schema = reader.schema();
         let columns = self.columns.clone().unwrap_or_else(|| (0..schema.fields().len()).collect());
         let (mut batches, mut lines, mut bad_rows) = (Vec::new(), Vec::new(), Vec::new());

@@ -163,11 +163,13 @@ fn the_one_array_of_records_is_found_and_the_rest_is_named() {
 fn nothing_is_unwrapped_where_there_is_doubt() {
     let rows = vec!["{\"a\":1}"; 30].join(",");
     let two = format!("{{\"x\":[{rows}],\"y\":[{{\"b\":1}}]}}");
-    for case in document(two).cut_up() {
+    for case in document(&*two).cut_up() {
         let read = case.read();
         assert_eq!((read.batch.num_rows(), read.path()), (1, Some("$")));
         assert!(read.warnings().contains("records at `x`, `y`: set `path`"), "{}", read.warnings());
     }
+    let error = document(&*two).with(json!({"max_record_size": "100B"})).refusal();
+    assert!(error.contains("longer than") && error.contains("records at `x`, `y`"), "{error}");
     let one = format!("{{\"x\":[{rows}]}}");
     for case in [
         document(format!("{one}\n{one}\n")),

@@ -98,7 +98,7 @@ proptest! {
 
     #[test]
     fn a_line_is_bad_when_serde_json_refuses_it(text in damaged()) {
-        let read = lines(&*text).read();
+        let read = lines(&*text).with(json!({"encoding": "utf-8"})).read();
         let ours = read.bad_rows.iter().filter(|it| !it.error.message().contains("not an object"));
         let ours: Vec<_> = ours.filter_map(|it| it.place().line).collect();
         let is_refused = |line: &[u8]| match serde_json::from_slice::<Value>(line) {
@@ -155,7 +155,7 @@ proptest! {
         };
         let (skipped, read) = (commas(&skipped), commas(&read));
         let text = [&b"{\"rows\":[],\"skipped\":["[..], &skipped, b"0],\n\"rows\":[", &read, b"{}]}"];
-        let case = document(text.concat()).with(json!({"path": "rows"}));
+        let case = document(text.concat()).with(json!({"path": "rows", "encoding": "utf-8"}));
         let values = serde_json::Deserializer::from_slice(&text.concat()).into_iter().collect();
         let theirs: serde_json::Result<Vec<Value>> = values;
         prop_assume!(!theirs.as_ref().is_err_and(|it| it.to_string().contains("out of range")));
