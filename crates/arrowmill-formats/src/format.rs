@@ -22,6 +22,8 @@ pub enum Format {
     Lines,
     /// One XML document. It can only be read.
     Xml,
+    /// A workbook: xlsx, xlsm, xlsb, xls or ods. It can only be read.
+    Xlsx,
     /// Apache Parquet.
     Parquet,
     /// Arrow IPC, as a file or a stream.
@@ -38,6 +40,7 @@ impl Format {
             "json" => Self::Json,
             "jsonl" | "ndjson" | "jsonlines" => Self::Jsonl,
             "xml" | "rss" | "atom" => Self::Xml,
+            "xlsx" | "xlsm" | "xlsb" | "xls" | "ods" => Self::Xlsx,
             "parquet" | "pq" | "parq" => Self::Parquet,
             "arrow" | "arrows" | "feather" | "ipc" => Self::Arrow,
             _ => return None,

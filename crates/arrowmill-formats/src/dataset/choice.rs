@@ -67,7 +67,7 @@ pub(super) fn confirm(input: &Arc<dyn Input>, format: Format, options: &ReadOpti
         // What looks odd as text is the user's to vouch for, or the reader's to describe.
         _ if is_declared => return Ok(()),
         Content::Json { format: held, .. } if is_columnar => held,
-        Content::Text if is_columnar => Format::Csv,
+        Content::Text if is_columnar || format == Format::Xlsx => Format::Csv,
         Content::Json { format: held, plainly: true } if format == Format::Csv => held,
         Content::Xml if format != Format::Xml => Format::Xml,
         Content::Foreign(what) if !is_columnar => return Err(foreign(input.name(), what)),

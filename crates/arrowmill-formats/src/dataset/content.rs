@@ -18,7 +18,6 @@ const FOREIGN: &[(&[u8], &str)] = &[
     (b"%PDF-", "a PDF document"),
     (b"\x89PNG", "a PNG image"),
     (b"\xff\xd8\xff", "a JPEG image"),
-    (b"\xd0\xcf\x11\xe0", "an Office document"),
     (b"SQLite format 3\0", "an SQLite database"),
     (b"Obj\x01\x02", "Avro data"),
     (b"Obj\x01\x04", "Avro data"),
@@ -108,6 +107,7 @@ fn signed(start: &[u8]) -> Option<Format> {
         [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] | [0xff, 0xff, 0xff, 0xff, ..] => {
             Some(Format::Arrow)
         }
+        _ if crate::excel::is_workbook(start) => Some(Format::Xlsx),
         _ => None,
     }
 }

@@ -90,6 +90,7 @@ fn open_as(
         Format::Csv => crate::delimited::open(inputs, options, survey),
         Format::Fixed => crate::fixed::open(inputs, options, survey),
         Format::Lines => crate::lines::open(inputs, options, survey),
+        Format::Xlsx => crate::excel::open(inputs, options, survey),
         Format::Parquet => crate::parquet::open(inputs, options, survey),
         Format::Arrow => crate::ipc::open(inputs, options, survey),
         Format::Json | Format::Jsonl => crate::json::open(inputs, options, survey),

@@ -30,7 +30,7 @@ const TABLE: &[(&str, Formats)] = &[
     // Text
     ("encoding", TEXT),
     ("member", EVERY),
-    ("max_record_size", TEXT),
+    ("max_record_size", SPELLED),
     // Headers
     ("header", HEADED),
     ("skip", &["csv", "xlsx", "fixed", "lines"]),
@@ -60,6 +60,10 @@ const TABLE: &[(&str, Formats)] = &[
     ("max_depth", NESTED),
     ("max_keys", NESTED),
     // Workbooks
+    ("sheet", &["xlsx"]),
+    ("fill_merged", &["xlsx"]),
+    ("max_expansion", &["xlsx"]),
+    ("max_workbook_memory", &["xlsx"]),
 ];
 
 /// Refuses an option that belongs to other formats than `format`, since it would do nothing.

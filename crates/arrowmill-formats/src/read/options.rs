@@ -28,6 +28,9 @@ pub struct ReadOptions {
     pub(crate) json: crate::JsonOptions,
     #[serde(flatten)]
     #[setters(skip)]
+    pub(crate) excel: crate::ExcelOptions,
+    #[serde(flatten)]
+    #[setters(skip)]
     pub(crate) values: crate::ValueOptions,
     #[serde(flatten)]
     #[setters(skip)]

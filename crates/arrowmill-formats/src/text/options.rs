@@ -43,7 +43,7 @@ impl TextOptions {
         })
     }
 
-    pub(super) fn record_limit(&self) -> Result<usize> {
+    pub(crate) fn record_limit(&self) -> Result<usize> {
         match self.max_record_size.unwrap_or(DEFAULT_MAX_RECORD_SIZE).bytes() {
             0 => Err(Error::invalid("`max_record_size` cannot be 0").under("max_record_size")),
             limit => Ok(limit),

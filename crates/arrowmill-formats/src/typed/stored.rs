@@ -18,7 +18,7 @@ pub(crate) struct Stored {
 }
 
 impl Stored {
-    pub(super) fn new(
+    pub(crate) fn new(
         input: Arc<dyn Input>,
         options: &ReadOptions,
         keeps_copy: bool,
