@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use super::Dataset;
+use arrow::datatypes::DataType;
+
+use super::habits::{Habits, Oddity};
 use crate::text::{Fill, TextInput};
 use crate::{
-    Compression, Error, ErrorKind, Format, Input, Place, ReadOptions, Reader, Result, Survey,
+    Compression, Detected, Error, ErrorKind, Format, Input, Place, ReadOptions, Result,
     WriteOptions,
 };
 
@@ -20,6 +22,7 @@ pub struct Continuation {
     pub columns: Vec<String>,
     /// Whether the options say that there is no header, so that columns may go by position.
     pub is_headless: bool,
+    oddities: Vec<Option<Oddity>>,
 }
 
 impl Continuation {
@@ -57,11 +60,20 @@ impl Continuation {
                 "Copy it to a .jsonl file first.",
             );
         }
-        let dataset = Dataset::open(vec![old], &reading(format, options), &Survey::default())?;
-        let detected = |option: &str| {
-            let mut detected = dataset.findings().detected.iter();
-            detected.find(|it| it.option == option).map(|it| &it.value)
-        };
+        let habits = Habits::of(old, reading(format, options), is_stopping)?;
+        if let Some(Detected { option, value, .. }) = habits.foreign() {
+            return unfit(
+                &format!("the file is read with `{option}` set to {value}, and they would not be"),
+                "Copy it to a new file first.",
+            );
+        }
+        if let Some(line) = habits.footer.as_ref().and_then(|footer| footer.line) {
+            return unfit(
+                &format!("they would come below the totals, notes or second table on line {line}"),
+                "Copy it to a new file first, with `footer` set to leave those lines out.",
+            );
+        }
+        let detected = |option| habits.detected(option);
         let mut options = options.clone().compression(codec);
         let is_headless = options.header == Some(false);
         if format == Format::Csv {
@@ -85,8 +97,15 @@ impl Continuation {
             seam.crlf = false;
         }
         options.seam = seam;
-        let columns = dataset.schema().fields().iter().map(|field| field.name().clone()).collect();
-        Ok(Some(Self { options, columns, is_headless }))
+        let Habits { columns, oddities, .. } = habits;
+        Ok(Some(Self { options, columns, is_headless, oddities }))
+    }
+
+    /// Refuses values of `data_type` for the file's `column`, if that would mix two spellings of
+    /// numbers or of times.
+    pub fn admit(&self, column: &str, data_type: &DataType) -> Result<()> {
+        let oddity = self.columns.iter().zip(&self.oddities).find(|(name, _)| *name == column);
+        oddity.and_then(|(_, oddity)| oddity.as_ref()).map_or(Ok(()), |it| it.admit(data_type))
     }
 }
 

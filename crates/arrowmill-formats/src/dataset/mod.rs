@@ -3,6 +3,7 @@
 mod choice;
 mod content;
 mod continuation;
+mod habits;
 mod scope;
 
 use std::sync::Arc;

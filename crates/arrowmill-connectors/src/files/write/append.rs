@@ -83,6 +83,7 @@ pub(super) fn fit(
         None => Field::new(name, DataType::Utf8, true),
     });
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+    schema.fields().iter().try_for_each(|field| old.admit(field.name(), field.data_type()))?;
     let sources = columns.iter().map(|column| column.1).collect();
     plan.layout = Some(Layout { schema: Arc::clone(&schema), sources });
     (plan.schema, plan.options) = (schema, old.options);
