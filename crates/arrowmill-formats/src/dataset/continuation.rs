@@ -77,12 +77,6 @@ impl Continuation {
         let mut options = options.clone().compression(codec);
         let is_headless = options.header == Some(false);
         if format == Format::Csv {
-            if detected("quote").or(detected("escape")).is_some() {
-                return unfit(
-                    "its fields are not quoted with \", doubled inside them",
-                    "Copy it to a new .csv file first.",
-                );
-            }
             let found = detected("delimiter").and_then(|value| value.as_str());
             options.delimiter = options.delimiter.or(found.map(str::to_owned));
             if options.header.replace(false).is_none() && detected("header") == Some(&false.into())

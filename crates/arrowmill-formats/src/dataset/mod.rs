@@ -13,8 +13,9 @@ use arrow::datatypes::SchemaRef;
 use self::choice::{Choice, confirm};
 pub use self::continuation::Continuation;
 pub(crate) use self::continuation::Seam;
+use crate::header::Request;
 use crate::text::{TextLog, unzip};
-use crate::{Chunks, Error, Findings, Format, Input, ReadOptions, Reader, Result, Survey};
+use crate::{Chunks, Error, Findings, Format, Input, Place, ReadOptions, Reader, Result, Survey};
 
 /// Files whose format has been detected and whose rows have been surveyed.
 pub struct Dataset {
@@ -47,6 +48,9 @@ impl Dataset {
             let stored = culprit.filter(|input| input.size().is_some());
             stored.and_then(|input| confirm(input, format, options).err()).unwrap_or(error)
         })?;
+        // Also where no one header is too wide: records' keys, and several files' columns, add up.
+        let width = Request::new(&options.delimited)?.check_width(reader.schema().fields().len());
+        width.map_err(|error| error.at(Place::file(Arc::clone(first.name()))))?;
         let mut findings = reader.findings().clone();
         findings.detected.splice(..0, detected);
         findings.notices.extend(notices.into_iter().chain(log.take_notices()));

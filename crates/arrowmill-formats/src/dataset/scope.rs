@@ -23,6 +23,7 @@ const TABLE: &[(&str, Formats)] = &[
     ("partitions", EVERY),
     ("add_columns", EVERY),
     ("constants", EVERY),
+    ("max_columns", EVERY),
     // Values
     ("date_format", SPELLED),
     ("decimal", SPELLED),
@@ -34,7 +35,6 @@ const TABLE: &[(&str, Formats)] = &[
     // Headers
     ("header", HEADED),
     ("skip", &["csv", "xlsx", "fixed", "lines"]),
-    ("max_columns", HEADED),
     ("units", TABULAR),
     ("footer", TABULAR),
     ("skip_empty_rows", TABULAR),
