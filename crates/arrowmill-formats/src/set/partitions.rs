@@ -5,7 +5,7 @@ use std::path::{Component, Path};
 use percent_encoding::percent_decode_str;
 
 use super::{Member, Partitions};
-use crate::{Error, Notice, Place, Result, names};
+use crate::{Error, Notice, Result, names};
 
 /// How Hive spells NULL in a folder's name.
 const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
