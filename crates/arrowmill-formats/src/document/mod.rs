@@ -10,7 +10,7 @@ mod probe;
 
 pub(crate) use self::choice::{Choice, LeftOut, listed};
 pub(crate) use self::parts::{Finder, Found, Part, Parts, Stretch};
-pub(crate) use self::path::{Fit, Path};
+pub(crate) use self::path::{DeadEnds, Fit, Path};
 pub(crate) use self::probe::{Sight, look_ahead};
 use crate::text::TextInput;
 use crate::{Depth, ErrorKind, Result, Survey};

@@ -34,6 +34,30 @@ pub(crate) enum Fit {
     Nowhere,
 }
 
+/// How far down a path got where it could not go on. It tells an empty export from a wrong path.
+#[derive(Debug, Default)]
+pub(crate) struct DeadEnds {
+    empty: usize,
+    other: usize,
+}
+
+impl DeadEnds {
+    /// There was nothing at all in a place that is `depth` levels down.
+    pub(crate) fn empty(&mut self, depth: usize) {
+        self.empty = self.empty.max(depth);
+    }
+
+    /// There was something else than the path names.
+    pub(crate) fn other(&mut self, depth: usize) {
+        self.other = self.other.max(depth);
+    }
+
+    /// Whether the path was right as far as any way went.
+    pub(crate) fn is_for_want_of_data(&self) -> bool {
+        self.empty > self.other
+    }
+}
+
 impl Path {
     /// Takes the plain forms of JSONPath too, such as `$.data[*].rows`.
     pub(crate) fn parse(spelling: &str) -> Result<Self> {

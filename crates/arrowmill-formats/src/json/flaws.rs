@@ -73,6 +73,9 @@ impl Flawed<'_> {
             Flaw::TextAfterValue => "nothing after the value",
         };
         let error = Error::failed(format!("invalid JSON: expected {expected}, found {found}"));
+        if let Some(help) = usual_mistake(flaw, &rest) {
+            return error.with_help(help);
+        }
         match framing {
             Framing::Lines if rest.is_empty() || flaw == Flaw::TextAfterValue => {
                 error.with_help("If the file does not have one record a line, set `format=json`.")
@@ -84,4 +87,21 @@ impl Flawed<'_> {
             _ => error,
         }
     }
+}
+
+/// The next step for what people and other languages write, and JSON lacks.
+fn usual_mistake(flaw: Flaw, rest: &str) -> Option<&'static str> {
+    let starts = |starts: &[&str]| starts.iter().any(|start| rest.starts_with(start));
+    Some(match flaw {
+        Flaw::NoClosingQuote | Flaw::BadEscape => return None,
+        _ if starts(&["//", "/*", "#"]) => "JSON has no comments: remove it.",
+        _ if starts(&["```"]) => "Remove the Markdown fence around the JSON.",
+        _ if starts(&["NaN", "Infinity"]) => {
+            "JSON has no NaN or Infinity: write `null` or a string."
+        }
+        _ if starts(&["'"]) => "JSON takes only double quotes.",
+        Flaw::NoKey if starts(&["}"]) => "Remove the comma before it.",
+        Flaw::NoValue if starts(&["]"]) => "If a comma stands before it, remove that.",
+        _ => return None,
+    })
 }

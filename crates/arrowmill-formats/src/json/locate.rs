@@ -1,5 +1,7 @@
 //! Deciding where in the documents the records are.
 
+use std::sync::Arc;
+
 use indexmap::IndexSet;
 
 use super::cursor::{Cursor, Nest, Step};
@@ -7,11 +9,12 @@ use super::finder::{Document, Finders, Guess, Run};
 use super::flaws::parsable;
 use super::framing::is_called_lines;
 use super::outline::Outline;
+use super::shape::{Shape, kind};
 use crate::document::{
     Choice, FILES_TO_GUESS_FROM, LeftOut, Parts, Path, Sight, has_pipe, listed, look_ahead,
 };
 use crate::text::TextInput;
-use crate::{Depth, Findings, ReadOptions, Result, Survey};
+use crate::{Depth, Findings, Notice, Place, ReadOptions, Result, Survey};
 
 /// An object is taken for a map of records if this many members, or all, are alike.
 const MEMBERS_COMPARED: usize = 64;
@@ -46,6 +49,16 @@ pub(super) fn locate(
         None => {}
     }
     Ok(finders)
+}
+
+/// The warning for `records` that are themselves arrays of objects, as when a whole document is
+/// called JSON Lines.
+pub(super) fn warn_of_lists(records: &Shape, inputs: &[TextInput]) -> Option<Notice> {
+    let items = records.items.as_ref().filter(|_| records.kinds == kind::ARRAY)?;
+    let message = "each record is an array of objects, and is read as one row. For a row of each \
+                   object, set `path=$` if the arrays are whole lines, or else `path=*`.";
+    let place = Place::file(Arc::clone(inputs.first()?.name()));
+    (items.kinds == kind::OBJECT).then(|| Notice::new(message, place))
 }
 
 /// A decision that the user is told of.

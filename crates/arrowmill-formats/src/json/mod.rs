@@ -65,6 +65,9 @@ pub(crate) fn open(
         let mut findings = Findings::default();
         let finders = Arc::new(locate::locate(&inputs, options, survey, &mut findings)?);
         let (shapes, coverage) = survey::survey(&inputs, &finders, &settings, survey)?;
+        if finders.path.is_none() {
+            findings.notices.extend(locate::warn_of_lists(&shapes.records, &inputs));
+        }
         let surveyed = Surveyed { records: shapes.records, keys: shapes.keys, coverage, findings };
         let table = Table::new(&inputs, &settings, survey, surveyed);
         let needs_all_rows = table.needs_all_rows;

@@ -6,7 +6,7 @@ use super::cursor::{Cursor, Flaw, Nest};
 use super::extent::{Extent, Gap, extent};
 use super::finder::Run;
 use super::outline::{Outline, note};
-use crate::document::{Fit, Path};
+use crate::document::{DeadEnds, Fit, Path};
 use crate::vector::Scanner;
 use crate::{Notice, Place};
 
@@ -28,7 +28,7 @@ pub(super) struct Walker {
     expect: Expect,
     scanner: Scanner,
     failed_skips: u8,
-    /// Whether only an array may follow a document.
+    /// Whether only an array of objects may follow a document.
     pub(super) takes_only_arrays: bool,
     /// Whether to go on with the outline once the path has matched.
     pub(super) always_outlines: bool,
@@ -41,6 +41,7 @@ pub(super) struct Walker {
     /// Whether the path has matched something that is no array.
     pub(super) has_matched_other: bool,
     document_has_matched: bool,
+    dead_ends: DeadEnds,
     /// How many documents had no match, and where in its stretch the first of them ended.
     unmatched: Option<(u64, usize)>,
 }
@@ -103,6 +104,7 @@ impl Walker {
             has_matched: false,
             has_matched_other: false,
             document_has_matched: false,
+            dead_ends: DeadEnds::default(),
             unmatched: None,
         }
     }
@@ -155,10 +157,15 @@ impl Walker {
         runs: &mut Vec<Run>,
     ) -> Result<(), Halt> {
         let Some(frame) = self.frames.last_mut() else {
-            if self.takes_only_arrays && cursor.peek() != b'[' {
-                return Err(Flaw::TextAfterValue.into());
+            if self.takes_only_arrays && self.documents > 0 {
+                // A run of other arrays is more likely a table with one for each row.
+                let mut ahead = cursor.clone();
+                if !ahead.take(b'[') || !matches!(ahead.peek(), b'{' | b']') {
+                    let is_cut = ahead.is_at_end() && !is_last;
+                    return Err(if is_cut { Halt::Later } else { Flaw::TextAfterValue.into() });
+                }
             }
-            self.document_has_matched = false;
+            (self.document_has_matched, self.dead_ends) = (false, DeadEnds::default());
             self.value(cursor, None, is_last, runs)?;
             self.documents += 1;
             return Ok(());
@@ -191,11 +198,16 @@ impl Walker {
         if self.expect == Expect::MemberOrEnd {
             match self.fit(|_| false) {
                 Fit::Here => self.matched(),
-                Fit::Inside if self.path.as_ref().and_then(Path::depth).is_some() => self.matched(),
+                Fit::Inside if self.path.as_ref().and_then(Path::depth).is_some() => {
+                    self.dead_ends.empty(self.frames.len());
+                }
                 _ => {}
             }
         }
         self.frames.pop();
+        if self.frames.is_empty() && self.dead_ends.is_for_want_of_data() {
+            self.matched();
+        }
         self.expect = Expect::CommaOrEnd;
     }
 
@@ -245,6 +257,9 @@ impl Walker {
     ) -> Result<(), Halt> {
         let (first, start) = (cursor.peek(), cursor.at());
         let fit = self.fit(|name| self.frames.last().is_some_and(|frame| frame.is_at(name)));
+        if fit == Fit::Nowhere && self.frames.last().is_some_and(|it| it.fit == Fit::Inside) {
+            self.dead_ends.other(self.frames.len());
+        }
         let is_outlined = fit != Fit::Here && self.is_outlined();
         let is_nest = matches!(first, b'{' | b'[');
         if is_nest && fit != Fit::Here && self.frames.len() >= self.max_depth {

@@ -11,7 +11,7 @@ use super::locate::{Guess, Location};
 use super::outline::{Outline, Visit};
 use super::scope::{Purpose, Scope};
 use super::tokens::{Tag, Token, Tokens, is_blank, malformed, split_name};
-use crate::document::{Choice, Finder, Fit, Found, LeftOut, Path, Stretch, listed};
+use crate::document::{Choice, DeadEnds, Finder, Fit, Found, LeftOut, Path, Stretch, listed};
 use crate::{Error, Notice, Result, quoted};
 
 /// A piece ends once its entities stand for this much text.
@@ -37,6 +37,7 @@ pub(super) struct Walker {
     has_root: bool,
     /// How much text the entities in the records so far stand for.
     expansion: u64,
+    dead_ends: DeadEnds,
     pub(super) has_matched: bool,
     pub(super) outline: Outline,
     pub(super) left_out: LeftOut,
@@ -91,6 +92,7 @@ impl Walker {
             outermost: Arc::default(),
             has_root: false,
             expansion: 0,
+            dead_ends: DeadEnds::default(),
             has_matched: false,
             outline: Outline::default(),
             left_out: LeftOut::default(),
@@ -187,11 +189,15 @@ impl Walker {
         self.frames.iter().map(|frame| frame.name.as_str())
     }
 
-    /// Notes that a guessed path leaves out the member of the open element that `step` names.
+    /// Notes that the path leaves out the member of the open element that `step` names.
     fn leave_out(&mut self, step: &str) {
-        if self.location.guess.is_some()
-            && self.frames.last().is_some_and(|it| it.fit == Fit::Inside)
-        {
+        if self.frames.last().is_none_or(|frame| frame.fit != Fit::Inside) {
+            return;
+        }
+        if !step.starts_with('@') {
+            self.dead_ends.other(self.frames.len() + 1);
+        }
+        if self.location.guess.is_some() {
             let steps = self.frames.iter().map(|frame| Path::step(&frame.name));
             self.left_out.add(|| steps.chain([step.into()]).collect::<Vec<_>>().join("."));
         }
@@ -242,12 +248,12 @@ impl Walker {
         Ok(())
     }
 
-    /// An element on the way to the records that has no children is a match without records.
     fn leave(&mut self) {
         let is_named = self.location.path.as_ref().and_then(Path::depth).is_some();
-        let left = self.frames.pop();
-        self.has_matched |=
-            is_named && left.is_some_and(|it| it.fit == Fit::Inside && !it.has_children);
+        let (depth, left) = (self.frames.len(), self.frames.pop());
+        if is_named && left.is_some_and(|it| it.fit == Fit::Inside && !it.has_children) {
+            self.dead_ends.empty(depth + 1);
+        }
     }
 
     fn pass_text(&mut self, text: &str) -> Result<()> {
@@ -310,7 +316,8 @@ impl Walker {
         found: &mut Found<Span>,
     ) -> Result<()> {
         let Some(path) = &self.location.path else { return Ok(()) };
-        let lacks_it = is_finished && self.has_root && !self.has_matched;
+        let has_it = self.has_matched || self.dead_ends.is_for_want_of_data();
+        let lacks_it = is_finished && self.has_root && !has_it;
         let Some(Guess { is_provisional, named }) = &self.location.guess else {
             return if lacks_it { Err(self.outline.no_match(path)) } else { Ok(()) };
         };

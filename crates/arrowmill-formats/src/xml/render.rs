@@ -49,10 +49,9 @@ impl<'a> Rendered<'a> {
             records.push((Record { bytes: start..renderer.json.len(), line }, span.bytes.clone()));
             Ok(())
         })?;
-        let notices = renderer.mixed.into_iter().map(|((form, key), (line, count))| {
+        let notices = renderer.mixed.into_iter().map(|(column, (line, count))| {
             let message = "text is mixed with elements, so it is kept with their text in it and \
                            without their tags. `add_columns=_raw` keeps the markup.";
-            let column = if form.is_empty() { key.to_owned() } else { format!("{form}.{key}") };
             Notice::new(message, Place::file(Arc::clone(file)).line(line).column(column))
                 .counting(count, "value")
         });
@@ -81,18 +80,18 @@ impl RecordText for Rendered<'_> {
     }
 }
 
-struct Renderer<'f> {
+struct Renderer {
     json: String,
     /// The members of the elements that are being written: their place in the form, and their node.
     members: Vec<(usize, usize)>,
-    /// For each path and key with mixed content, its first line and its count.
-    mixed: IndexMap<(&'f str, &'f str), (u64, u64)>,
+    /// For each path with mixed content, its first line and its count.
+    mixed: IndexMap<String, (u64, u64)>,
     line: u64,
     is_surveyed: bool,
 }
 
-impl<'f> Renderer<'f> {
-    fn record(&mut self, tree: &Tree<'_>, form: &'f RecordForm) -> Result<()> {
+impl Renderer {
+    fn record(&mut self, tree: &Tree<'_>, form: &RecordForm) -> Result<()> {
         let record = tree.node(0);
         self.json.push('{');
         if let Some(column) = &form.name_column {
@@ -108,7 +107,7 @@ impl<'f> Renderer<'f> {
         Ok(())
     }
 
-    fn value(&mut self, tree: &Tree<'_>, index: usize, form: &'f Form) -> Result<()> {
+    fn value(&mut self, tree: &Tree<'_>, index: usize, form: &Form) -> Result<()> {
         match (tree.members(index).next(), tree.text(index)) {
             (None, None) => self.json.push_str("null"),
             (None, Some(text)) if !form.has_members => push_string(text, &mut self.json),
@@ -121,7 +120,7 @@ impl<'f> Renderer<'f> {
         Ok(())
     }
 
-    fn members(&mut self, tree: &Tree<'_>, index: usize, form: &'f Form) -> Result<()> {
+    fn members(&mut self, tree: &Tree<'_>, index: usize, form: &Form) -> Result<()> {
         let first = self.members.len();
         for member in tree.members(index) {
             self.members.push((self.position(tree, member, form)?, member));
@@ -157,7 +156,7 @@ impl<'f> Renderer<'f> {
             return Err(self.unknown(&format!("text in `<{}>`", tree.node(index).spelling), path));
         };
         if tree.node(index).has_children {
-            self.mixed.entry((&form.path, key)).or_insert((self.line, 0)).1 += 1;
+            self.mixed.entry(form.path_of(key)).or_insert((self.line, 0)).1 += 1;
         }
         self.key(key);
         push_string(text, &mut self.json);

@@ -104,6 +104,7 @@ fn a_flaw_in_a_document_fails_it_at_its_line() {
         ("[{\"a\":1},\n]", "expected a value"),
         ("[{\"a\":1}\n], 5, 6", "expected nothing after the value"),
         ("{\"a\":\n1}}", "expected a value"),
+        ("[1,\n2] [3]", "expected nothing after the value"),
     ] {
         for bytes in 1..30 {
             let error = document(text).sized(bytes, bytes).try_read().unwrap_err().to_string();
@@ -125,4 +126,17 @@ fn the_format_that_a_message_suggests_reads_the_file() {
     let case = document("{\"a\":1}\n{\"a\":2}{\"a\":\n3}");
     assert!(case.read().complaints()[0].ends_with("set `format=json`."));
     assert_eq!(case.with(json!({"format": "json"})).read().lines, [1, 2, 2]);
+}
+
+#[test]
+fn what_json_lacks_is_named() {
+    for (text, help) in [
+        ("// made by hand\n[1]", "no comments"),
+        ("```json\n[1]\n```", "Markdown fence"),
+        ("[-Infinity]", "no NaN or Infinity"),
+        ("[{'a':1}]", "double quotes"),
+        ("[{\"a\":1,}]", "Remove the comma"),
+    ] {
+        assert!(document(text).refusal().contains(help), "{}", document(text).refusal());
+    }
 }

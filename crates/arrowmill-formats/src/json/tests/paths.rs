@@ -108,6 +108,8 @@ fn a_path_that_matches_nothing_is_told_what_there_is() {
             );
         }
     }
+    let beside_empty = document(r#"{"a":[],"b":[{"k":1}]}"#);
+    assert!(at("*.*.x", beside_empty).refusal().contains("matches nothing"));
     assert!(at("x", document("{\"a\":1}")).refusal().ends_with("the root has the keys `a`."));
     assert_eq!(at("/(/", document(PAGE)).try_read().unwrap_err().kind(), ErrorKind::Invalid);
 }
@@ -182,6 +184,7 @@ fn nothing_is_unwrapped_where_there_is_doubt() {
         }
     }
     assert!(document("{\"x\":[1]}").read().warnings().contains("arrays at `x`"));
+    assert!(lines(format!("[{rows}]")).read().warnings().contains("set `path=$`"));
     assert_eq!(document("{\"x\":1}").read().notices, []);
     assert_eq!(at("$", document(one)).read().notices, []);
 }

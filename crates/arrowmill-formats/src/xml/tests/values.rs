@@ -142,6 +142,10 @@ fn a_path_takes_names_prefixes_wildcards_and_patterns() {
         file("<r><cat n='1'/><dog n='2'/></r>").with(json!({"path": "r.*"})),
         json!([{"element": "cat", "n": 1}, {"element": "dog", "n": 2}]),
     );
+    for path in ["r.a.x", "r.*.x"] {
+        let case = file("<r><a>text</a><b/><c><y/></c></r>").with(json!({"path": path}));
+        assert!(case.refusal().contains("matches nothing"), "{path}");
+    }
     assert_eq!(records("").read().batch.num_rows(), 0);
     let error = file(FEED).with(json!({"path": "it"})).refusal();
     assert!(error.ends_with("repeated elements at `rss.ch.cat`, `rss.ch.x:it`."), "{error}");
