@@ -171,8 +171,10 @@ impl RowFormat for Fixed {
     }
 
     fn passes_over(&self, record: &[u8]) -> bool {
-        // In a file of one column, an empty line is how a NULL is written.
-        (record.is_empty() && self.layout.names.len() > 1)
+        // A blank record that fills the layout is a row of NULLs, as is any in a single column.
+        let is_blank_line = record.iter().all(u8::is_ascii_whitespace)
+            && record.len() < self.layout.length.unwrap_or(REST);
+        (is_blank_line && self.layout.names.len() > 1)
             || self.comment.as_ref().is_some_and(|it| record.starts_with(it.as_bytes()))
     }
 

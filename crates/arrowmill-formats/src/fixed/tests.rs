@@ -18,12 +18,13 @@ fn each_way_to_write_a_layout_gives_the_same_rows() {
     for layout in
         ["name:5,_:1,n:3", "name:1-5, n:7-9", "name:5,n:7+3", "name:1-5,:1,n:*", "name:5,n:7-*"]
     {
-        let outcome = read("Jānis  42\r\n\r\n  Bo  7  \r\n         ", layout);
+        let outcome = read("Jānis  42\r\n\r\n  Bo  7  \r\n  ", layout);
         assert_eq!(outcome.columns, ["name text", "n bigint"]);
-        assert_eq!(outcome.rows, ["Jānis|42", "Bo|7", "-|-"]);
-        assert_eq!((outcome.lines, outcome.notices), (vec![1, 3, 4], vec![]));
+        assert_eq!(outcome.rows, ["Jānis|42", "Bo|7"]);
+        assert_eq!((outcome.lines, outcome.notices), (vec![1, 3], vec![]));
     }
     assert_eq!(read("ab1\n", "n:3-3,s:1-2").rows, ["1|ab"]);
+    assert_eq!(read("ab1\n   \n", "s:2,n:1").rows, ["ab|1", "-|-"]);
 }
 
 #[test]
@@ -60,7 +61,7 @@ fn no_text_is_dropped_or_made_up_in_silence() {
 fn a_late_value_widens_and_a_declared_type_rejects() {
     let text = format!("{}a3.5\n", "a  1\n".repeat(30));
     assert_eq!(read(&text, "s:1,n:3").columns[1], "n double");
-    let options = json!({"types": {"n": "bigint"}, "raw": true});
+    let options = json!({"types": {"n": "bigint"}, "add_columns": ["_raw"]});
     let outcome = read_with(&text, "s:1,n:3", options).unwrap();
     assert_eq!(outcome.raw, ["a  1"; 30]);
     assert!(outcome.bad_rows[0].starts_with("a.txt, line 31, column \"n\""));

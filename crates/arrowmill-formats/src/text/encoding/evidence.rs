@@ -3,7 +3,7 @@
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, WINDOWS_1252};
 
-use super::{Basis, Charset, Verdict, western};
+use super::{Basis, Charset, Verdict, eastern, western};
 
 /// More than this hardly ever changes a guess.
 const SAMPLE_BYTES: usize = 16 << 10;
@@ -127,13 +127,17 @@ fn is_likely(text: &str, is_in_word: bool) -> bool {
 fn code_page(sample: &[u8]) -> &'static Encoding {
     let guessed = guess(sample, None);
     let reading = western::Reading::of(sample);
+    let rival = reading.rival();
+    if let Some(eastern) = rival.and_then(|_| eastern::instead_of(guessed, sample)) {
+        return despite_damage(sample).unwrap_or(eastern);
+    }
     if reading.is_preferred_to(guessed) {
         return WINDOWS_1252;
     }
     if !guessed.is_single_byte() {
         return guessed;
     }
-    despite_damage(sample).unwrap_or_else(|| match reading.rival() {
+    despite_damage(sample).unwrap_or_else(|| match rival {
         // That is also the detector's answer when it has none.
         Some((country, usual)) if guessed == WINDOWS_1252 => {
             Some(guess(sample, Some(country))).filter(|it| *it != WINDOWS_1252).unwrap_or(usual)

@@ -1,6 +1,7 @@
 //! Character encodings: naming them, telling them apart, and turning them into UTF-8.
 
 mod charset;
+mod eastern;
 mod evidence;
 mod opening;
 #[cfg(test)]

@@ -47,7 +47,7 @@ fn assert_detected(samples: &[(&str, &str)]) {
 fn short_western_text_is_windows_1252() {
     let samples = "Zoë Müller, René Côté|£5|5 €|€5|“quoted”|it’s|a – b|café|Søren|Åsa|naïve|ñ|São \
                    Paulo|Straße|21 °C|5 µg|12 m²|½|Acme®|©2020|Crème brûlée|Niccolò|À la carte|1\u{a0}000|\
-                   Ærø|„Gruß“ für Jörg|¿Qué?|£m|Œuvre|MÜLLER|Hämäläinen|wait…|• one|\
+                   Ærø|„Gruß“ für Jörg|¿Qué?|£m|Œuvre|MÜLLER|Hämäläinen|Guðrún|wait…|• one|\
                    Peña, Bjørn, Françoise, João, Günther, Håkan, Agnès, Inês, Jesús, Anaïs|Nº 5|Škoda";
     assert_detected(&samples.split('|').map(|it| ("windows-1252", it)).collect::<Vec<_>>());
 }
@@ -76,6 +76,9 @@ fn a_few_words_show_other_code_pages() {
         ("euc-jp", "山田さん\n2,東京タワー"),
         ("iso-2022-jp", "山田太郎"),
         ("euc-kr", "김철수\n2,서울"),
+        ("windows-1250", "Poznań, Gdańsk, Černý"),
+        ("gbk", "刘伟,男"),
+        ("shift_jis", "山田,京都"),
         ("UTF-8", "π"),
     ]);
 }

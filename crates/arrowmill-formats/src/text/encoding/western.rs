@@ -10,9 +10,12 @@ use encoding_rs::{Encoding, WINDOWS_1251, WINDOWS_1252};
 /// The letters beyond ASCII that one word may mix.
 const ALPHABETS: [&str; 7] =
     ["àâæçéèêëîïôœùûüÿ", "äöüßé", "áéíñóúü", "áàâãçéêíóôõú", "àçèéìíïòóùú", "æøåé", "åäöé"];
+/// Without one of its first three letters, an Icelandic word reads as well as Turkish.
+const ICELANDIC: &str = "áóúðéíýþæö";
+const VOWELS: &str = "aeiouáéíóú";
 /// What may stand anywhere, even between two letters.
-const JOINERS: &str = "’–—…´·\u{a0}\u{ad}";
-const QUOTES: &str = "“”‘„«»";
+pub(super) const JOINERS: &str = "’–—…´·\u{a0}\u{ad}";
+pub(super) const QUOTES: &str = "“”‘„«»";
 /// What may stand before a word.
 const OPENERS: &str = "¿¡•©§";
 /// What may stand after a word.
@@ -27,9 +30,7 @@ pub(super) struct Reading {
 
 impl Reading {
     pub(super) fn of(sample: &[u8]) -> Self {
-        let (text, _) = WINDOWS_1252.decode_without_bom_handling(sample);
-        let words = text.split(|it: char| it.is_ascii() && !it.is_ascii_alphabetic());
-        Self { words: words.filter(|word| !word.is_ascii()).map(str::to_owned).collect() }
+        Self { words: words(WINDOWS_1252, sample) }
     }
 
     /// Whether this reading should win over the detector's `guess`.
@@ -50,12 +51,19 @@ impl Reading {
         let odd = || self.words.iter().filter(|word| !is_western(word));
         let is_cyrillic = |word: &&String| word.chars().all(|it| it >= 'À') && word.len() > 4;
         let is_russian = odd().filter(is_cyrillic).count() * 2 > odd().count();
-        (odd().count() * 2 > self.words.len()).then_some(if is_russian {
+        (odd().count() * 2 >= self.words.len()).then_some(if is_russian {
             ("ru", WINDOWS_1251)
         } else {
             ("cz", WINDOWS_1252)
         })
     }
+}
+
+/// The distinct words of `sample` that are not ASCII, as `encoding` reads them.
+pub(super) fn words(encoding: &'static Encoding, sample: &[u8]) -> BTreeSet<String> {
+    let (text, _) = encoding.decode_without_bom_handling(sample);
+    let words = text.split(|it: char| it.is_ascii() && !it.is_ascii_alphabetic());
+    words.filter(|word| !word.is_ascii()).map(str::to_owned).collect()
 }
 
 fn is_western(word: &str) -> bool {
@@ -76,9 +84,17 @@ fn is_spelled_well(word: &str) -> bool {
     let mut pairs = word.chars().zip(word.chars().skip(1));
     let has_inner_capital =
         pairs.any(|(a, b)| a.is_lowercase() && a != 'ß' && b.is_uppercase() && !b.is_ascii());
-    // The ending of most Croatian and Serbian names reads as `iæ`.
+    // Polish `ń`, Hungarian `ő` and Croatian `ć` read as these, but stand in other places.
+    let is_misplaced = lower.ends_with("iæ")
+        || lower
+            .split('ñ')
+            .skip(1)
+            .any(|it| lower != "ñ" && !it.starts_with(|it| VOWELS.contains(it)))
+        || lower.split('õ').skip(1).any(|after| !after.starts_with('e'));
+    let fits = |alphabet: &str| accented().all(|it| alphabet.contains(it));
+    let is_icelandic = fits(ICELANDIC) && ICELANDIC.chars().take(3).any(|it| lower.contains(it));
     !has_inner_capital
-        && !lower.ends_with("iæ")
+        && !is_misplaced
         && (accented().count() <= 1 || lower.chars().any(|it| it.is_ascii()))
-        && ALPHABETS.iter().any(|alphabet| accented().all(|it| alphabet.contains(it)))
+        && (is_icelandic || ALPHABETS.into_iter().any(fits))
 }
