@@ -71,6 +71,12 @@ def test_a_guess_fails_a_strict_run_until_it_is_confirmed(cli: Cli) -> None:
     cli.run("copy", source, "out.csv", "-i", "encoding=cp037", code=2, says=["cp037", "utf-8"])
 
 
+def test_xml_is_read_in_the_encoding_that_it_declares(cli: Cli) -> None:
+    text = '<?xml version="1.0" encoding="ISO-8859-2"?><r><o><name>Plzeň</name></o></r>'
+    source = cli.write("a.xml", text.encode("iso8859_2"))
+    assert cli.load(source, "--strict", "-i", "path=r.o").to_pylist() == [{"name": "Plzeň"}]
+
+
 def test_each_file_has_its_own_encoding(cli: Cli) -> None:
     for encoding in ["cp1252", "utf-16", "utf-8"]:
         cli.write(f"in/{encoding}.csv", TEXT.encode(encoding))

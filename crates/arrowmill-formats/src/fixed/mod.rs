@@ -94,7 +94,8 @@ impl Fixed {
             return Ok(None);
         }
         let seen = Split::new(input, End::Line, 1).measure(self.in_bytes).length(text);
-        Ok((seen >= 2 * length && (fill == Fill::Full || seen % length == 0)).then_some(length))
+        Ok((seen >= 2 * length && (fill == Fill::Full || seen.is_multiple_of(length)))
+            .then_some(length))
     }
 
     /// Whether `record` has the names of the columns, as far as they fit their fields.

@@ -14,9 +14,11 @@ use crate::{Chunk, Chunks, Input, Notice};
 #[derive(Debug, Clone, Default)]
 pub(crate) struct TextLog(Arc<Mutex<Entries>>);
 
+type NameAndSize = (Arc<str>, Option<u64>);
+
 #[derive(Debug, Default)]
 struct Entries {
-    verdicts: HashMap<(Arc<str>, Option<u64>), Arc<OnceLock<Verdict>>>,
+    verdicts: HashMap<NameAndSize, Arc<OnceLock<Verdict>>>,
     given: HashSet<(Arc<str>, String)>,
     waiting: BTreeMap<Arc<str>, Vec<Notice>>,
 }
