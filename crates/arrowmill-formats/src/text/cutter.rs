@@ -152,7 +152,7 @@ impl<B: Boundary> Cutter<B> {
                 return Ok(Some(self.piece(text, cut.lines)));
             }
             if text.len() >= longest {
-                return Err(self.overlong());
+                return Err(self.overlong(&text));
             }
             scanned = text.len();
         }
@@ -175,11 +175,14 @@ impl<B: Boundary> Cutter<B> {
         }
     }
 
-    fn overlong(&self) -> Error {
+    fn overlong(&self, text: &[u8]) -> Error {
+        // In a JSON array, line ends can stand between the last cut and the record.
+        let gap = text.iter().take_while(|byte| byte.is_ascii_whitespace() || **byte == b',');
+        let line = self.line + gap.filter(|byte| **byte == b'\n').count() as u64;
         let limit = ByteSize::from(self.stream.record_limit() as u64);
         let hint = self.boundary.overlong_hint();
         Error::failed(format!("the record is longer than the limit of {limit}"))
-            .at(Place::file(Arc::clone(self.stream.name())).line(self.line))
+            .at(Place::file(Arc::clone(self.stream.name())).line(line))
             .with_help(format!("{hint} If it really is that long, raise `max_record_size`."))
     }
 }
