@@ -29,7 +29,8 @@ pub async fn inspect(source: impl Source, rows: usize) -> Result<Inspection> {
     let settings = Settings { limit: Some(rows as u64), ..Settings::default() };
     let attempt = Attempt::standalone(&settings, Depth::Sample)?;
     attempt.rejects.turn_into_warnings();
-    let context = attempt.source_context("input");
+    let mut context = attempt.source_context("input");
+    context.survey.explains = true;
     let table = source.open(&context).await?;
     let (schema, profile) = (table.schema(), table.profile());
 

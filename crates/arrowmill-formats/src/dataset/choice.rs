@@ -96,7 +96,7 @@ fn mixed(a: (&str, Format), b: (&str, Format)) -> Error {
 fn foreign(name: &Arc<str>, what: &str) -> Error {
     Error::failed(format!("the file holds {what}, which is not a format that can be read"))
         .at(Place::file(Arc::clone(name)))
-        .with_help("If it is csv, jsonl, parquet or arrow all the same, say so with `format`.")
+        .with_help("If it is data all the same, say which kind with `format`.")
 }
 
 /// A README beside CSV files would otherwise become rows without a word.

@@ -1,6 +1,7 @@
 //! Some files of one format, read as one table.
 
 mod choice;
+mod consensus;
 mod content;
 mod continuation;
 mod habits;
@@ -34,6 +35,7 @@ impl Dataset {
         options: &ReadOptions,
         survey: &Survey,
     ) -> Result<Self> {
+        let (stored, given) = (inputs.clone(), options);
         let (log, mut options) = (TextLog::default(), options.clone());
         options.text.log = Some(log.clone());
         let options = &options;
@@ -54,6 +56,9 @@ impl Dataset {
         let mut findings = reader.findings().clone();
         findings.detected.splice(..0, detected);
         findings.notices.extend(notices.into_iter().chain(log.take_notices()));
+        if survey.explains && inputs.len() > 1 {
+            consensus::keep_shared(&mut findings, &stored, given);
+        }
         Ok(Self { inputs, options: options.clone(), format, reader, findings, log })
     }
 

@@ -56,6 +56,8 @@ pub struct Survey {
     pub chunk_bytes: usize,
     /// About how many bytes of text make a sample.
     pub sample_bytes: usize,
+    /// Whether [`Findings::detected`] will be shown, and so is worth a look at more files.
+    pub explains: bool,
 }
 
 impl Default for Survey {
@@ -66,6 +68,7 @@ impl Default for Survey {
             workers: Workers::inline(),
             chunk_bytes: 1 << 20,
             sample_bytes: 1 << 20,
+            explains: false,
         }
     }
 }

@@ -191,7 +191,7 @@ fn surveyed(count: usize, depth: Depth, spread: Spread) -> (Vec<usize>, Coverage
     let inputs: Vec<_> = (0..count).map(|_| file("a", &text, &ReadOptions::default())).collect();
     let workers = Workers::unpooled(2);
     let survey =
-        Survey { depth, workers, sample_bytes: 150_000, chunk_bytes: 30_000, target: None };
+        Survey { depth, workers, sample_bytes: 150_000, chunk_bytes: 30_000, ..Survey::default() };
     let mut seen = vec![0; count];
     let coverage = examine(
         &inputs,
