@@ -96,6 +96,11 @@ impl FileSource {
         self.reading(|read| read.header(header))
     }
 
+    /// Chooses the worksheet of a workbook by its name, its number counted from 1, or a pattern.
+    pub fn sheet(self, sheet: impl Into<String>) -> Self {
+        self.reading(|read| read.sheet(sheet))
+    }
+
     /// Declares one column's SQL type, such as `decimal(10,2)`.
     pub fn column_type(self, column: impl Into<String>, sql_type: impl Into<String>) -> Self {
         self.reading(|read| read.column_type(column, sql_type))

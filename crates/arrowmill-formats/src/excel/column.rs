@@ -81,8 +81,15 @@ impl Column {
         Some(Detected::new(option, sql_type_name(self.data_type()), reason))
     }
 
+    /// The warning for a column that is text but might have been something else.
     pub fn notice(&self, place: Place) -> Option<Notice> {
-        self.typing.notice(place).filter(|_| matches!(self.plan, Plan::Text))
+        let surprise = || self.seen.surprise(&self.name, &self.rules);
+        match self.plan {
+            _ if *self.data_type() != DataType::Utf8 => None,
+            Plan::Text => self.typing.notice(place).or_else(surprise),
+            Plan::Cells(_) => surprise(),
+            Plan::Declared(_) => None,
+        }
     }
 
     /// It fails, as contradicted, at a cell with which a full survey might have decided otherwise.
@@ -219,7 +226,7 @@ impl Column {
     }
 
     fn contradiction(&self, grid: &Grid, entry: Entry) -> Fault {
-        let mut wider = self.seen;
+        let mut wider = self.seen.clone();
         wider.observe(grid, &[entry], &self.rules);
         let new = match wider.data_type() {
             None | Some(DataType::Duration(_)) => DataType::Utf8,

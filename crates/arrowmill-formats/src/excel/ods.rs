@@ -94,7 +94,8 @@ impl Tally {
             "table-cell" | "covered-table-cell" => {
                 self.columns = advance(self.columns, "number-columns-repeated");
                 let attributes = element.0.attributes_raw();
-                let has_value = attributes.contains("value") || attributes.contains("formula");
+                let has_value =
+                    ["value=", "value-type=", ":formula="].iter().any(|it| attributes.contains(it));
                 self.content = has_value.then_some((position, attributes.len() as u64));
                 if has_value && attributes.contains("-spanned") {
                     self.merge(count("number-rows-spanned"), count("number-columns-spanned"));

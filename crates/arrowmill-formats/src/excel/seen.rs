@@ -6,8 +6,8 @@ use arrow::datatypes::{DataType, TimeUnit};
 
 use super::cell::{Cell, survives_as_float};
 use super::grid::{Entry, Grid};
-use crate::values::{Evidence, Rules, Syntax};
-use crate::{ReadOptions, Result};
+use crate::values::{Coverage, Evidence, Rules, Syntax, Typing, sql_type_name};
+use crate::{Notice, Place, ReadOptions, Result, quoted};
 
 const WHOLE: u16 = 1;
 /// An integer that has more digits than a float.
@@ -69,13 +69,19 @@ impl CellRules {
 }
 
 /// What some cells of a column have shown. It does not matter where a survey was cut.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Seen {
     /// The kinds of cell that have a type of their own.
     kinds: u16,
     pub text: Evidence,
     /// Whether any cell holds more than white space.
     pub is_used: bool,
+    /// What the text would show in a CSV file, where it could be numbers.
+    as_csv: Evidence,
+    /// How many more cells have a type of their own than hold text.
+    lead: i64,
+    /// The first text that is no mark for a missing value.
+    first_text: Option<(Place, String)>,
 }
 
 #[inline]
@@ -101,12 +107,17 @@ pub(super) fn is_typed(cell: Cell) -> bool {
 }
 
 impl Seen {
-    /// What each column of `grid` shows.
-    pub fn columns(grid: &Grid, rules: &CellRules) -> Vec<Self> {
+    /// What each column of `grid` shows. `place` is its sheet's.
+    pub fn columns(grid: &Grid, rules: &CellRules, place: &Place) -> Vec<Self> {
         let of = |column| {
             let is_used = grid.column(column).iter().any(|entry| !grid.is_blank(entry.cell));
             let mut seen = Self { is_used, ..Self::default() };
-            seen.observe(grid, &rules.entries(grid, column), rules);
+            let entries = rules.entries(grid, column);
+            seen.observe(grid, &entries, rules);
+            let mut texts = (entries.iter().filter(|entry| entry.cell.is_text()))
+                .filter_map(|entry| Some((entry.row, grid.text(entry.cell)?)));
+            seen.first_text = (texts.find(|(_, text)| !rules.is_missing(text)))
+                .map(|(row, text)| (place.clone().line(grid.line(row)), quoted(text)));
             seen
         };
         (0..grid.columns.len()).map(of).collect()
@@ -115,14 +126,44 @@ impl Seen {
     pub fn observe(&mut self, grid: &Grid, entries: &[Entry], rules: &CellRules) {
         let cells = entries.iter().map(|entry| entry.cell);
         self.kinds = cells.clone().fold(self.kinds, |kinds, cell| kinds | kind(cell));
+        let vote = |cell: Cell| i64::from(is_typed(cell)) - i64::from(cell.is_text());
+        self.lead += cells.clone().map(vote).sum::<i64>();
         let texts = cells.filter(|cell| cell.is_text()).map(|cell| grid.text(cell));
-        self.text.observe(texts, &rules.text);
+        self.text.observe(texts.clone(), &rules.text);
+        self.as_csv.observe(texts, &rules.text.with_syntax(Syntax::Plain));
     }
 
     pub fn merge(&mut self, later: &Self) {
         self.kinds |= later.kinds;
         self.text.merge(&later.text);
         self.is_used |= later.is_used;
+        self.as_csv.merge(&later.as_csv);
+        self.lead += later.lead;
+        self.first_text = self.first_text.take().or_else(|| later.first_text.clone());
+    }
+
+    /// The warning for a column that is text, though in a spreadsheet it does not look it.
+    pub fn surprise(&self, column: &str, rules: &CellRules) -> Option<Notice> {
+        let (place, text) = self.first_text.as_ref().filter(|_| self.kinds & CODE == 0)?;
+        let plain = rules.text.with_syntax(Syntax::Plain);
+        let as_csv = Typing::settle(column, &self.as_csv, None, &plain, Coverage::Whole);
+        let own = Self { kinds: self.kinds, ..Self::default() }.data_type();
+        let (cause, other) = match (as_csv.data_type(), &own) {
+            (numbers, None | Some(DataType::Int64)) if numbers.is_numeric() => {
+                (format!("numbers such as {text} are stored as text"), numbers)
+            }
+            (_, Some(own)) if self.lead > 0 && *own != DataType::Utf8 => {
+                (format!("{text} is text, unlike most of the cells"), own)
+            }
+            _ => return None,
+        };
+        let choice = match other {
+            DataType::Duration(_) => String::new(),
+            other => format!(" or `{}`", sql_type_name(other)),
+        };
+        let message =
+            format!("kept as text, since {cause}. Set `types.{column}` to `text`{choice}.");
+        Some(Notice::new(message, place.clone().column(column)))
     }
 
     /// The type that holds every cell. There is none if no cell has a type of its own.

@@ -72,7 +72,7 @@ impl Observed {
     fn of(piece: Piece, table: &Table, settings: &Settings) -> Result<Self> {
         let grid = piece.into_grid(&table.lines).map_err(|error| error.at(table.place()))?;
         Ok(Self {
-            columns: Seen::columns(&grid, &settings.rules),
+            columns: Seen::columns(&grid, &settings.rules, &table.place()),
             rows: grid.lines.len() as u64,
             second_header: tail::second_header(&grid, table, settings),
         })
@@ -148,7 +148,7 @@ impl<'a> Surveyor<'a> {
                 self.seen.push(Seen::default());
                 self.names.len() - 1
             });
-            self.seen[column].merge(&observed.columns.get(position).copied().unwrap_or_default());
+            self.seen[column].merge(&observed.columns.get(position).cloned().unwrap_or_default());
             columns.push((position, column));
         }
         let width = self.settings.request.check_width(self.names.len());
@@ -196,7 +196,13 @@ impl<'a> Surveyor<'a> {
         let declared = if self.names.is_empty() { Vec::new() } else { self.declared()? };
         (self.names.iter().zip(&self.seen).zip(declared))
             .map(|((name, seen), declared)| {
-                Column::settle(name, *seen, declared.as_ref(), &self.settings.rules, coverage)
+                Column::settle(
+                    name,
+                    seen.clone(),
+                    declared.as_ref(),
+                    &self.settings.rules,
+                    coverage,
+                )
             })
             .collect()
     }

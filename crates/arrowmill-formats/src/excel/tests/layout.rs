@@ -114,7 +114,7 @@ fn totals_draw_a_warning_and_can_be_left_out() {
         .sized(50, 50)
         .run()
         .unwrap()
-        .warns(&["line 6: the row with \"Total\" looks like a totals row"]);
+        .warns(&["kept as text", "line 6: the row with \"Total\" looks like a totals row"]);
     case.with(json!({"footer": 1})).gives(&["id bigint|n bigint", "1|2", "2|3", "3|4"]).warns(&[]);
     cells(&["<c><v>1</v></c>", "<c><v>2</v></c>", "<c><f>SUM(A2:A3)</f><v>3</v></c>"])
         .gives(&["a bigint", "1", "2", "3"])
@@ -124,10 +124,11 @@ fn totals_draw_a_warning_and_can_be_left_out() {
 #[test]
 fn a_long_second_table_draws_a_warning() {
     let rows = [&["a|b"][..], &["1|2"; 300], &["", "c|d"], &["3|4"; 1100]].concat();
-    sheet(&rows)
-        .run()
-        .unwrap()
-        .warns(&["line 303: the row looks like the header of a second table"]);
+    sheet(&rows).run().unwrap().warns(&[
+        "kept as text",
+        "kept as text",
+        "line 303: the row looks like the header of a second table",
+    ]);
 }
 
 #[test]

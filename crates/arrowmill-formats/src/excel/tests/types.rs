@@ -73,6 +73,17 @@ fn mixed_columns_are_text_and_marks_are_null() {
 }
 
 #[test]
+fn text_that_hides_among_numbers_draws_a_warning() {
+    let case = sheet(&["a|b|c", "'1|2.5|x", "'2|(7.25)|y", "'3|4|5"]);
+    case.gives(&["a text|b text|c text", "1|2.5|x", "2|(7.25)|y", "3|4|5"]).warns(&[
+        "line 2, column \"a\": kept as text, since numbers such as \"1\" are stored as text",
+        "line 3, column \"b\": kept as text, since \"(7.25)\" is text, unlike most of the cells. \
+         Set `types.b` to `text` or `double`.",
+    ]);
+    case.with(json!({"types": {"a": "bigint", "b": "text"}})).run().unwrap().warns(&[]);
+}
+
+#[test]
 fn long_integers_lose_no_digit() {
     let long = "<c><v>9007199254740993</v></c>";
     cells(&[long]).gives(&["a bigint", "9007199254740993"]);
