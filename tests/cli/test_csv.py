@@ -115,3 +115,39 @@ def test_a_column_that_only_the_last_of_many_files_has_is_kept(cli: Cli) -> None
         cli.write(f"in/{number:03}.csv", f"n\n{number}\n")
     cli.write("in/last.csv", "fee,N\n5,300\n")
     assert cli.load("in/*.csv").to_pydict() == {"n": list(range(301)), "fee": [None] * 300 + [5]}
+
+
+def test_a_report_is_read_with_warnings_until_its_options_are_set(cli: Cli) -> None:
+    text = "Spend in May,,\n,,\nSupplier,Net Amount,\nMill Ltd,2.5,\nHill & Co,4,\nTotal,6.5,\n"
+    source = cli.write("in.csv", text)
+    cli.run("copy", source, "-", says=["line 1", "`skip=2`", "line 6", "`footer=1`"])
+    cli.run("copy", source, "-", "--strict", code=1)
+    options = ["-i", "header=3", "-i", "footer=1", "-i", "sanitize=true", "--strict"]
+    assert cli.load(source, *options).to_pydict() == {
+        "supplier": ["Mill Ltd", "Hill & Co"],
+        "net_amount": [2.5, 4],
+    }
+
+
+def test_header_takes_a_flag_or_lines(cli: Cli) -> None:
+    source = cli.write("in.csv", ",Q1,\nshop,in,out\nA,1,2\n")
+    assert cli.load(source, "-i", "header=1,2").column_names == ["shop", "Q1 in", "Q1 out"]
+    assert cli.load(source, "-i", "header=false").num_rows == 3
+
+
+def test_a_late_escape_starts_the_run_over(cli: Cli) -> None:
+    source = cli.write("in.csv", with_late('"a\\\\b"', '"say \\"hi\\", Bo"'))
+    values = cli.load(source)["v"].to_pylist()
+    assert (values[0], values[-1]) == ("a\\b", 'say "hi", Bo')
+
+
+def test_a_late_word_takes_back_the_warning_about_dates(cli: Cli) -> None:
+    cli.load(cli.write("doubtful.csv", with_late("04/05/2025", "06/07/2025")), says=["date_format"])
+    source = cli.write("plain.csv", with_late("04/05/2025", "soon"))
+    assert cli.load(source, "--strict")["v"][-1].as_py() == "soon"
+
+
+def test_appended_rows_fill_an_empty_first_column(cli: Cli) -> None:
+    cli.write("out.csv", ",a,b\n,1,2\n")
+    cli.run("copy", cli.write("in.csv", "a,b\n3,4\n"), "out.csv", "-o", "mode=append")
+    assert cli.read("out.csv") == ",a,b\n,1,2\n,3,4\n"

@@ -275,7 +275,7 @@ fn rare_split(start: &Start, is_named_csv: bool) -> Option<Head> {
 
 /// The guesses that would change values if they were wrong.
 pub(super) fn doubts(layout: &Layout, given: &Given) -> Vec<String> {
-    let Grammar { delimiter, quote, unwraps, .. } = &layout.grammar;
+    let Grammar { delimiter, quote, escape, unwraps, .. } = &layout.grammar;
     let mut doubts = Vec::new();
     let is_usual = matches!(delimiter.bytes(), [byte] if DELIMITERS.contains(byte));
     if given.delimiter.is_none() && !is_usual && !layout.has_sep_line {
@@ -290,6 +290,11 @@ pub(super) fn doubts(layout: &Layout, given: &Given) -> Vec<String> {
             None => ("quotes are taken as plain text, since they do not enclose fields", "none"),
         };
         doubts.push(format!("{what}. Set `quote={option}` if that is right, or else `quote=\"`."));
+    }
+    if given.escape.is_none() && escape.is_some() {
+        let doubt = "a backslash is taken to escape the quote, delimiter or backslash after it. Set \
+                     `escape=\\` if that is right, or else `escape=none`.";
+        doubts.push(doubt.to_owned());
     }
     if given.unwrap_formulas.is_none() && *unwraps {
         let doubt = "fields such as =\"007\" are read as 007. Set `unwrap_formulas` to `true` or \

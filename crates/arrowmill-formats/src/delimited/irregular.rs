@@ -70,7 +70,7 @@ pub(super) fn grid(piece: &Piece, layout: &Layout, given: &Given) -> (Grid<'stat
             continue;
         }
         if remarks.signs.other_quoting.is_none() {
-            let cure = quoting::cure(&record, piece, layout, given);
+            let cure = quoting::cure(&record, raw, layout, given);
             remarks.signs.other_quoting = cure.map(|options| (options, line));
         }
         if let Some(error) = fault(&record, raw, is_utf8, layout) {

@@ -9,7 +9,7 @@ use super::grammar::Grammar;
 use super::layout::{Layout, spelled};
 use super::options::Given;
 use super::plain::{Flaw, Record, Tokenizer};
-use crate::text::{Piece, TextInput};
+use crate::text::TextInput;
 use crate::{Depth, Result, Survey};
 
 /// The other ways of quoting that the options allow.
@@ -42,26 +42,24 @@ fn breaks(record: &Record, grammar: &Grammar, layout: &Layout) -> bool {
         || record.fields.iter().flatten().any(|field| looks_quoted(field))
 }
 
-/// The options under which a broken `record` of `piece` would be sound, if there are any.
-pub(super) fn cure(
-    record: &Record,
-    piece: &Piece,
-    layout: &Layout,
-    given: &Given,
-) -> Option<String> {
-    let raw = &piece.text[record.span.clone()];
-    if !breaks(record, &layout.grammar, layout)
-        || memchr::memchr3(b'"', b'\'', b'\\', raw).is_none()
-    {
+/// The options under which a broken `record`, written as `raw`, would be sound, if there are any.
+pub(super) fn cure(record: &Record, raw: &[u8], layout: &Layout, given: &Given) -> Option<String> {
+    // Most broken rows are merely short or long, and hold nothing that other rules would change.
+    let could_differ = record.flaw.is_some()
+        || layout.grammar.quote != Some(b'"')
+        || memchr::memchr2(b'\'', b'\\', raw).is_some();
+    if !could_differ || !breaks(record, &layout.grammar, layout) {
         return None;
     }
     let cures = |grammar: &Grammar| {
         let mut other = Record::default();
-        Tokenizer::new(&piece.text[record.span.start..], grammar, layout.width()).read(&mut other);
-        // The piece was cut by the present rules, perhaps inside this row.
-        let may_go_on = matches!(other.flaw, Some((Flaw::Unclosed, _)))
-            && !piece.is_rest
-            && grammar.escape.is_some_and(|escape| raw.contains(&escape));
+        Tokenizer::new(raw, grammar, layout.width()).read(&mut other);
+        // The row was cut by the present rules, and under others it may run on.
+        let is_open = matches!(other.flaw, Some((Flaw::Unclosed, _)));
+        let may_go_on = is_open && grammar.quote != layout.grammar.quote
+            || grammar
+                .escape
+                .is_some_and(|it| is_open && raw.contains(&it) || raw.ends_with(&[it]));
         may_go_on || !breaks(&other, grammar, layout)
     };
     let Grammar { quote, escape, .. } =

@@ -130,6 +130,8 @@ impl<'a> Columns<'a> {
         second.row.is_wordy()
             && !is_repeat
             && self.stand_out_from(second)
-            && (self.figures().count() > 1 || self.are_named_by(second))
+            && (self.figures().count() > 1
+                || self.are_named_by(second)
+                || words::is_detail(first.label()) && !self.are_named_by(first))
     }
 }

@@ -77,7 +77,12 @@ impl<'a> Candidate<'a> {
         if self.first.count == 1 {
             return row.count == 1 && is_worse_header && is_prose(row);
         }
-        let is_detail = row.row.values().any(|cell| words::is_detail(&cell.text));
+        // `Job Title` heads many a column, so a word alone must have more to back it.
+        let is_backed = |text: &str| {
+            has_typed || text.contains(':') || text.contains(' ') && self.body.figures().count() > 1
+        };
+        let is_detail =
+            row.row.values().any(|it| words::is_detail(&it.text) && is_backed(&it.text));
         // An unnamed index leaves a header one name short.
         let is_sparse = row.count < self.first.count
             && !(row.count + 1 == self.first.count

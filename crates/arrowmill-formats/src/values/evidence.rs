@@ -2,59 +2,65 @@
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit};
 
+use super::amount::Amount;
 use super::number::{Number, non_finite};
 use super::temporal::{Day, Moment, NANOS_PER_SECOND, Order, time_of_day};
 use super::{Cell, DecimalMark, Rules, Syntax, fast, unpadded};
 
 /// A set of things that some value has shown.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-struct Facts(u16);
+struct Facts(u32);
 
 impl Facts {
-    fn add(&mut self, fact: u16, holds: bool) {
+    fn add(&mut self, fact: u32, holds: bool) {
         self.0 |= if holds { fact } else { 0 };
     }
 
-    fn any(self, facts: u16) -> bool {
+    fn any(self, facts: u32) -> bool {
         self.0 & facts != 0
     }
 
-    fn all(self, facts: u16) -> bool {
+    fn all(self, facts: u32) -> bool {
         self.0 & facts == facts
     }
 }
 
 // Facts about a column.
-const VALUE: u16 = 1;
-const NOT_FLAG: u16 = 1 << 1;
-const NOT_TIME: u16 = 1 << 2;
-const NOT_DATE: u16 = 1 << 3;
-const NEEDS_ORDER: u16 = 1 << 4;
-const NOT_DAY_FIRST: u16 = 1 << 5;
-const NOT_MONTH_FIRST: u16 = 1 << 6;
-const NO_CENTURY: u16 = 1 << 7;
-const TIME_OF_DAY: u16 = 1 << 8;
-const ZONED: u16 = 1 << 9;
-const UNZONED: u16 = 1 << 10;
-const NANOS: u16 = 1 << 11;
-const BEYOND_NANOS: u16 = 1 << 12;
-const FINE_TIME: u16 = 1 << 13;
+const VALUE: u32 = 1;
+const NOT_FLAG: u32 = 1 << 1;
+const NOT_TIME: u32 = 1 << 2;
+const NOT_DATE: u32 = 1 << 3;
+const NEEDS_ORDER: u32 = 1 << 4;
+const NOT_DAY_FIRST: u32 = 1 << 5;
+const NOT_MONTH_FIRST: u32 = 1 << 6;
+const NO_CENTURY: u32 = 1 << 7;
+const TIME_OF_DAY: u32 = 1 << 8;
+const ZONED: u32 = 1 << 9;
+const UNZONED: u32 = 1 << 10;
+const NANOS: u32 = 1 << 11;
+const BEYOND_NANOS: u32 = 1 << 12;
+const FINE_TIME: u32 = 1 << 13;
+/// A value that is not a number, even one with a currency, and does not stand in for one.
+const NOT_AMOUNT: u32 = 1 << 14;
+const AMOUNT: u32 = 1 << 15;
+/// A value that is no plain number, but has its place among them.
+const DRESSED: u32 = 1 << 16;
 
 // Facts about a column when it is read with one decimal mark.
-const NOT_NUMBER: u16 = 1;
-const FINITE: u16 = 1 << 1;
-const FRACTION: u16 = 1 << 2;
+const NOT_NUMBER: u32 = 1;
+const FINITE: u32 = 1 << 1;
+const FRACTION: u32 = 1 << 2;
 /// A spelling that only a float has: an exponent, NaN or an infinity.
-const FLOAT: u16 = 1 << 3;
+const FLOAT: u32 = 1 << 3;
 /// A spelling that only a number has.
-const SURELY_NUMBER: u16 = 1 << 4;
-const BARE_EXPONENT: u16 = 1 << 5;
+const SURELY_NUMBER: u32 = 1 << 4;
+const BARE_EXPONENT: u32 = 1 << 5;
 /// `5.` or `123 456`, which alone are more likely an ordinal and a code.
-const ODD_SPELLING: u16 = 1 << 6;
-const POINT_GROUPS: u16 = 1 << 7;
-const COMMA_GROUPS: u16 = 1 << 8;
-const BEYOND_INT64: u16 = 1 << 9;
-const BEYOND_FLOAT64: u16 = 1 << 10;
+const ODD_SPELLING: u32 = 1 << 6;
+const POINT_GROUPS: u32 = 1 << 7;
+const COMMA_GROUPS: u32 = 1 << 8;
+const BEYOND_INT64: u32 = 1 << 9;
+const BEYOND_FLOAT64: u32 = 1 << 10;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 struct Numbers {
@@ -85,6 +91,7 @@ pub(super) enum Doubt {
     MixedZones,
     Mark,
     Exponent,
+    Dressed,
 }
 
 /// The type that some evidence points to, and how to read values into it.
@@ -134,7 +141,7 @@ impl Evidence {
                 }
             }
             self.observe_one(cell.text(), rules);
-            is_text = self.facts.all(NOT_FLAG | NOT_TIME | NOT_DATE)
+            is_text = self.facts.all(NOT_FLAG | NOT_TIME | NOT_DATE | NOT_AMOUNT)
                 && self.with_point.facts.any(NOT_NUMBER)
                 && self.with_comma.facts.any(NOT_NUMBER);
         }
@@ -176,7 +183,11 @@ impl Evidence {
     /// Keeps equal what differs only in facts about dates, once the column is no dates.
     fn forget_ruled_out(&mut self) {
         if self.facts.any(NOT_DATE) {
-            self.facts.0 &= VALUE | NOT_FLAG | NOT_TIME | NOT_DATE | FINE_TIME;
+            let amounts = NOT_AMOUNT | AMOUNT | DRESSED;
+            self.facts.0 &= VALUE | NOT_FLAG | NOT_TIME | NOT_DATE | FINE_TIME | amounts;
+        }
+        if self.facts.any(NOT_AMOUNT) {
+            self.facts.0 &= !(AMOUNT | DRESSED);
         }
     }
 
@@ -190,6 +201,18 @@ impl Evidence {
             Number::parse(value, mark).filter(|_| rules.decimal().is_none_or(|only| only == mark))
         };
         let (point, comma) = (read(DecimalMark::Point), read(DecimalMark::Comma));
+        if !self.facts.any(NOT_AMOUNT) {
+            self.facts.0 |= match point.or(comma) {
+                _ if rules.syntax == Syntax::Strings => NOT_AMOUNT,
+                Some(number) if number.code_like => NOT_AMOUNT,
+                Some(_) => AMOUNT,
+                None => match Amount::of(value) {
+                    Some(Amount::Dressed) => AMOUNT | DRESSED,
+                    Some(Amount::StandIn) => DRESSED,
+                    None => NOT_AMOUNT,
+                },
+            };
+        }
         self.with_point.observe(value, point, rules);
         self.with_comma.observe(value, comma, rules);
         self.first_mark = self.first_mark.or(match (point, comma) {
@@ -284,7 +307,9 @@ impl Evidence {
         let could_be_comma = point.facts.any(COMMA_GROUPS)
             || comma.facts.any(POINT_GROUPS) && rules.syntax == Syntax::CommaLikely;
         match (point.facts.any(NOT_NUMBER), comma.facts.any(NOT_NUMBER), rules.decimal()) {
-            (true, true, _) => Guess::text(None),
+            (true, true, _) => {
+                Guess::text(self.facts.all(AMOUNT | DRESSED).then_some(Doubt::Dressed))
+            }
             (_, _, Some(DecimalMark::Comma)) | (true, false, _) => comma.guess(DecimalMark::Comma),
             (false, false, None) if could_be_comma => Guess::text(Some(Doubt::Mark)),
             (false, ..) => point.guess(DecimalMark::Point),

@@ -7,6 +7,7 @@
 //! Arrow's own parsers will not do: they round decimals, cut times, take leading zeros for numbers,
 //! and cannot say which value failed.
 
+mod amount;
 mod convert;
 mod evidence;
 mod exact;

@@ -109,6 +109,13 @@ impl Typing {
                 "only some of its times have a zone",
                 &*format!("Set `types.{column}=timestamptz` to take the others as UTC."),
             ),
+            Doubt::Dressed => (
+                "its numbers have a currency, a percent sign, brackets, an unusual sign or digits, \
+                 or stand-ins such as `-` and `#DIV/0!`",
+                &*format!(
+                    "Convert it in SQL, list stand-ins in `nulls`, or set `types.{column}=text`."
+                ),
+            ),
             Doubt::Exponent => (
                 "values such as 1e5 could be numbers or codes",
                 &*format!("Set `types.{column}` to `double` or `text`."),
@@ -137,6 +144,9 @@ impl Typing {
         let mut reason = match self.data_type() {
             _ if self.declared => "declared, or the target's type".to_owned(),
             _ if !self.evidence.has_values() => format!("no {values} says otherwise"),
+            DataType::Utf8 if self.guess.doubt == Some(Doubt::Dressed) => {
+                "numbers, but not all plain ones".to_owned()
+            }
             DataType::Utf8 if self.guess.doubt.is_some() => "open to several readings".to_owned(),
             DataType::Utf8 => format!("no other type holds every {values}"),
             _ => format!("holds every {values}"),

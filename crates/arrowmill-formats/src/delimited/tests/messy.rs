@@ -126,10 +126,10 @@ fn rows_that_are_no_data_are_skipped_and_reported() {
 #[test]
 fn quotes_in_other_styles() {
     check(&[
-        ("a,b\n1,\"say \\\"hi\\\", Bo\"\n", "a bigint|b", "1|say \"hi\", Bo", &[]),
-        ("\"a \\\"x\\\"\",b\n1,2\n", "a \"x\" bigint|b bigint", "1|2", &[]),
+        ("a,b\n1,\"say \\\"hi\\\", Bo\"\n", "a bigint|b", "1|say \"hi\", Bo", &["`escape=\\`"]),
+        ("\"a \\\"x\\\"\",b\n1,2\n", "a \"x\" bigint|b bigint", "1|2", &["`escape=\\`"]),
         ("\"a,b\"\n\"1,x\"\n", "a,b", "1,x", &["inside one pair of quotes"]),
-        ("a,b\n1,x\\,y\n", "a bigint|b", "1|x,y", &[]),
+        ("a,b\n1,x\\,y\n", "a bigint|b", "1|x,y", &["`escape=\\`"]),
         ("'a','b'\n'1','it''s, ok'\n", "a bigint|b", "1|it's, ok", &["`quote='`"]),
         ("a,b\n1,x\n2,'y,z'\n", "a bigint|b", "1|x / 2|y,z", &["`quote='`"]),
         ("a\tb\n1\t\"Ode\n2\tx\n", "a bigint|b", "1|\"Ode / 2|x", &["`quote=none`"]),
@@ -191,7 +191,7 @@ fn reports_and_exports() {
             "Date date|Supplier|Amount|Share",
             "2024-04-15|Hill, Dale & Co|£1,234.56|12% / 2024-04-16|Mill Ltd|(12.00)|3.5% / \
              2024-04-17|Mill Ltd|12.00-|0%",
-            &["`skip=3`"],
+            &["`skip=3`", "\"Amount\": kept as text", "\"Share\": kept as text"],
         ),
         (
             "\"Konto:\";\"DE00 1234\";\n\"Saldo:\";\"1.200,50 EUR\";\n\n\"Tag\";\"Text\";\"Betrag\";\n\
@@ -217,6 +217,17 @@ fn reports_and_exports() {
 }
 
 #[test]
+fn numbers_that_are_dressed_for_reading_stay_text_under_a_warning() {
+    for odd in ["$5", "5 €", "(5.00)", "5.00-", "−5", "5%", "５", "-", "#DIV/0!"] {
+        let rows = format!("x|1.50 / y|{odd}");
+        check(&[(&format!("k,v\nx,1.50\ny,{odd}\n"), "k|v", &rows, &["`types.v=text`"])]);
+    }
+    for plain in ["(020) 7946", "-007", "A-5", "$"] {
+        check(&[(&format!("k,v\nx,1\ny,{plain}\n"), "k|v", &format!("x|1 / y|{plain}"), &[])]);
+    }
+}
+
+#[test]
 fn clean_files_are_left_alone() {
     check(&[
         ("name,town\nAnn,Riga\nBo,Oslo\n", "name|town", "Ann|Riga / Bo|Oslo", &[]),
@@ -230,6 +241,12 @@ fn clean_files_are_left_alone() {
             &[],
         ),
         ("name,score\nAnn,absent\nBo,5\nCy,6\n", "name|score", "Ann|absent / Bo|5 / Cy|6", &[]),
+        (
+            "Job Title,Pay\nCook,open\nVet,5\n",
+            "Job Title|Pay",
+            "Cook|open / Vet|5",
+            &["looks like a header"],
+        ),
         ("name,size\nAnn,M\nBo,38\n", "name|size", "Ann|M / Bo|38", &[]),
         (
             "brand,qty\nShell,2\nEsso,4\nTotal,3\n",

@@ -128,7 +128,7 @@ fn a_late_surprise_gives_what_a_full_scan_gives() {
 
 #[test]
 fn a_late_word_takes_back_the_warning_about_doubtful_values() {
-    for doubtful in ["04/05/2025", "04/05/25", "1e5"] {
+    for doubtful in ["04/05/2025", "04/05/25", "1e5", "$5"] {
         let text = format!("a\n{}", format!("{doubtful}\n").repeat(50));
         let notices = |text: &str| {
             read_all(&[text.as_bytes()], &ReadOptions::default(), &small_sample()).unwrap().notices
