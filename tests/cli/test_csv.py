@@ -93,7 +93,8 @@ def test_options_describe_an_unusual_file(cli: Cli) -> None:
 
 def test_bad_rows_are_rejected_with_their_lines(cli: Cli) -> None:
     source = cli.write("in.csv", b'a,b\n1,"x\ny"\n1.5,z\n2,z,z\n3,\xff\n4\n')
-    table = cli.load(source, "-i", "types.a=int", "--rejects", "bad.jsonl", says=["line 7"])
+    options = ["-i", "types.a=int", "-i", "encoding=utf-8", "--rejects", "bad.jsonl"]
+    table = cli.load(source, *options, says=["line 7"])
     assert table.to_pydict() == {"a": [1, 4], "b": ["x\ny", None]}
     assert [(bad["line"], bad["column"], bad["raw"]) for bad in cli.json_lines("bad.jsonl")] == [
         (4, "a", "1.5,z"),
