@@ -13,7 +13,7 @@ REFUSED = {
     "late_cp1252": ((HEADER + PLENTY + "1,1.5,2025-01-31,Tromsø\n").encode("cp1252"), ["UTF-8"]),
     "utf16": ((HEADER + ROW).encode("utf-16"), ["UTF-8"]),
     "decimal_comma": ("id;total;day;city\n1;1,5;2025-01-31;Oslo\n", ['"1,5"', "line 2", '"total"']),
-    "late_comma": (HEADER + '1,1,,A\n' * 200_000 + '1,"1,5",,A\n', ['"1,5"', "line 200002"]),
+    "late_comma": (HEADER + "1,1,,A\n" * 200_000 + '1,"1,5",,A\n', ['"1,5"', "line 200002"]),
     "day_first": (HEADER + "1,1.5,31/01/2025,Oslo\n", ['"31/01/2025"', '"day"']),
     "unsettled_date": (HEADER + "1,1.5,04/05/2025,Oslo\n", ['"04/05/2025"']),
     "totals": (HEADER + ROW * 4 + "Total,6,,\n", ["line 6", "`footer`"]),
@@ -33,7 +33,7 @@ def test_rows_that_would_be_written_in_another_way_are_refused(cli, kind):
 @pytest.mark.parametrize(
     ("old", "says"),
     [
-        ('{"id":1,"day":"31/01/2025"}\n'.encode(), '"31/01/2025"'),
+        (b'{"id":1,"day":"31/01/2025"}\n', '"31/01/2025"'),
         ('{"id":1}\n'.encode("utf-16"), "UTF-8"),
     ],
 )

@@ -51,6 +51,7 @@ RAW = {
     "json": OBJECTS,
     "jsonl": OBJECTS,
     "xml": ELEMENTS,
+    "xlsx": ["1,Oslo", "2,Lima"],
     "fixed": ["1Oslo", "2Lima"],
     "lines": ["1Oslo", "2Lima"],
 }

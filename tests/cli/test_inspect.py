@@ -1,4 +1,4 @@
-"""What `inspect` prints, pasted into a job, gives the same rows and leaves nothing to be guessed."""
+"""What `inspect` prints, pasted into a job, gives the same rows and no warning."""
 
 import gzip
 import io

@@ -2,6 +2,7 @@
 
 mod batching;
 mod commit;
+mod file_sets;
 mod flow;
 mod graph;
 mod memory;
