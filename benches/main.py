@@ -1,65 +1,46 @@
 """Times Arrowmill beside its peers, and checks that all of them write the same table."""
 
 import argparse
-import shutil
 import sys
-import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 
+import chart
+import flatness
 import report
-from checksums import agreed
-from contenders import Contender, arrowmill
-from measure import BenchmarkError, Sample, Score, measure, score
-from workloads import WORKLOADS, Workload
+from measure import BenchmarkError
+from race import Race, Setup, race
+from workloads import WORKLOADS
+
+FLATNESS = "flatness"
+NAMES = (*WORKLOADS, FLATNESS)
+PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+START, END = "<!-- Written by benches/run --publish. -->", "<!-- End of the written part. -->"
 
 
-@dataclass
-class Lane:
-    """One contender's output, in a folder of its own, and its runs so far."""
-
-    contender: Contender
-    output: Path
-    runs: list[Sample] = field(default_factory=list)
-    startups: list[Sample] = field(default_factory=list)
-
-    def run(self, source: Path) -> None:
-        if self.output.parent.exists():
-            shutil.rmtree(self.output.parent)
-        self.output.parent.mkdir()
-        self.runs.append(measure([*self.contender.command, str(source), str(self.output)]))
-        if self.contender.startup:
-            self.startups.append(measure(self.contender.startup))
-
-    def score(self) -> Score:
-        """Leaves out the first run, which fills the page cache."""
-        written = (path for path in self.output.parent.rglob("*") if path.is_file())
-        size = sum(path.stat().st_size for path in written)
-        return score(self.contender.name, self.runs[1:], self.startups[1:], size)
+def run_races(names: Sequence[str], setup: Setup) -> list[Race]:
+    races = []
+    for workload in (WORKLOADS[name] for name in names):
+        print(f"\n## {workload.title}\n", flush=True)
+        races.append(result := race(workload, setup))
+        print(report.table(result.ours, result.peers))
+        print(f"\nThe outputs agree: {result.digest.rows:,} rows.")
+    return races
 
 
-def take_turns(lanes: Sequence[Lane], source: Path, rounds: int) -> None:
-    """Another contender starts each round, so that drift in the machine's speed favours none."""
-    for number in range(rounds):
-        for turn in range(len(lanes)):
-            lanes[(number + turn) % len(lanes)].run(source)
+def run_flatness(setup: Setup) -> str:
+    found = [*(flatness.grown(name, setup) for name in flatness.GROWN), flatness.slowed(setup)]
+    smallest = flatness.ten_rows(setup)
+    return (
+        f"Ratios here are to the same job without the strain.\n\n{report.strains(found)}\n\n"
+        f"A copy of ten rows from CSV to Parquet takes {smallest.seconds * 1000:.0f} ms."
+    )
 
 
-def benchmark(workload: Workload, options: argparse.Namespace) -> None:
-    source = workload.source.path(options.data, options.scale)
-    contenders = (arrowmill(options.binary, workload.options), *workload.peers)
-    print(f"\n## {workload.title} ({source.stat().st_size / 1e6:,.0f} MB)\n", flush=True)
-    with tempfile.TemporaryDirectory(prefix="arrowmill-bench-", dir=options.outputs) as folder:
-        lanes = [
-            Lane(contender, Path(folder, str(number), workload.output))
-            for number, contender in enumerate(contenders)
-        ]
-        take_turns(lanes, source, 1 + options.runs)
-        digest = agreed({lane.contender.name: workload.digest(lane.output) for lane in lanes})
-        ours, *peers = (lane.score() for lane in lanes)
-    print(report.table(ours, peers))
-    print(f"\nThe outputs agree: {digest.rows:,} rows, {len(digest.columns)} column checksums.")
+def publish(figures: str, races: Sequence[Race]) -> None:
+    page = PAGE.read_text()
+    PAGE.write_text(f"{page.split(START)[0]}{START}\n\n{figures}\n\n{END}{page.split(END)[1]}")
+    PAGE.with_suffix(".svg").write_text(chart.svg(races))
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -69,7 +50,7 @@ def parse_arguments() -> argparse.Namespace:
         epilog="The release binary is built and measured, unless ARROWMILL names another.",
     )
     add = parser.add_argument
-    add("workloads", nargs="*", metavar="WORKLOAD", help=f"{', '.join(WORKLOADS)} (default: all)")
+    add("workloads", nargs="*", metavar="WORKLOAD", help=f"{', '.join(NAMES)} (default: all)")
     add("--runs", type=int, default=5, help="timed runs of each contender (default: %(default)s)")
     add("--scale", type=float, default=1, help="size of the data (default: %(default)s)")
     add(
@@ -79,13 +60,16 @@ def parse_arguments() -> argparse.Namespace:
         metavar="FOLDER",
         help="where to write, best a memory file system (default: %(default)s)",
     )
+    add("--publish", action="store_true", help="rewrite the figures and the chart in docs/")
     add("--data", type=Path, required=True, help=argparse.SUPPRESS)
     add("--binary", type=Path, required=True, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if unknown := [name for name in options.workloads if name not in WORKLOADS]:
-        parser.error(f"no workload is named {unknown[0]}; there are: {', '.join(WORKLOADS)}")
+    if unknown := [name for name in options.workloads if name not in NAMES]:
+        parser.error(f"no workload is named {unknown[0]}; there are: {', '.join(NAMES)}")
     if options.runs < 1 or options.scale <= 0:
         parser.error("--runs and --scale must be above 0")
+    if options.publish and (options.workloads or options.scale != 1):
+        parser.error("--publish needs every workload, at scale 1")
     if not options.outputs.is_dir():
         parser.error(f"{options.outputs} is not a folder; name one with --outputs")
     if not options.binary.is_file():
@@ -96,13 +80,21 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     options = parse_arguments()
-    print(f"{report.machine()}. Medians of {options.runs}; outputs in {options.outputs}.")
-    print("A ratio is Arrowmill's figure over the peer's: under 1 is better.")
+    setup = Setup(options.binary, options.data, options.outputs, options.scale, options.runs)
+    names = options.workloads or NAMES
     try:
-        for name in options.workloads or WORKLOADS:
-            benchmark(WORKLOADS[name], options)
+        races = run_races([name for name in names if name != FLATNESS], setup)
+        parts = [f"{report.machine()}. Medians of {setup.runs} runs."]
+        if races:
+            parts.append(report.summary(races))
+        if FLATNESS in names:
+            parts.append(run_flatness(setup))
     except BenchmarkError as error:
         sys.exit(f"error: {error}")
+    figures = "\n\n".join(parts)
+    print(f"\n## Summary\n\n{figures}")
+    if options.publish:
+        publish(figures, races)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from flatness import Strain
 from measure import Score
+from race import Race
 
 MIB = 1 << 20
 HEADINGS = (
@@ -37,6 +39,39 @@ def table(ours: Score, peers: Sequence[Score]) -> str:
         (*_figures(ours), "", "", ""),
         *((*_figures(peer), *_ratios(ours, peer)) for peer in peers),
     ]
+    return _markdown(rows)
+
+
+def summary(races: Sequence[Race]) -> str:
+    """A row for each race, against its fastest peer."""
+    rows: list[tuple[str, ...]] = [
+        ("Workload", "Input", "Time", "Peak memory", "Fastest peer", "Its time", "Its memory")
+        + ("Time ratio", "Goal", "Size ratio")
+    ]
+    for race in races:
+        ours, rival, goal = race.ours, race.rival, race.workload.goal
+        time, _, size = _ratios(ours, rival)
+        is_met = goal is not None and ours.seconds <= goal * rival.seconds
+        verdict = "" if goal is None else f"{goal}x, {'met' if is_met else 'missed'}"
+        rows.append(
+            (race.workload.title, f"{race.input_bytes / 1e6:,.0f} MB", *_cost(ours))
+            + (rival.name, *_cost(rival), f"**{time}**", verdict, size)
+        )
+    return _markdown(rows)
+
+
+def strains(found: Sequence[Strain]) -> str:
+    """A row for each job under strain, against the same job without it."""
+    headings = ("Job", "Time", "Peak memory", "Time ratio", "Memory ratio")
+    rows = [(it.title, *_cost(it.strained), *_ratios(it.strained, it.usual)[:2]) for it in found]
+    return _markdown([headings, *rows])
+
+
+def _cost(score: Score) -> tuple[str, str]:
+    return f"{score.seconds:.2f} s", f"{score.peak_bytes / MIB:,.0f} MiB"
+
+
+def _markdown(rows: list[tuple[str, ...]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, tuple("-" * width for width in widths))
     padded = (" | ".join(map(str.ljust, row, widths)) for row in rows)

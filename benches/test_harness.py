@@ -17,6 +17,7 @@ COLUMNS = {
     "price": [0.1, 2.5, None, 4.0],
     "day": [date(2024, 2, 29), None, None, date(1969, 12, 31)],
     "note": ["ab", "c", "", None],
+    "items": [[{"paid": True}, {"paid": False}], [], None, [None]],
 }
 
 
@@ -37,7 +38,7 @@ def test_layout_and_widths_do_not_count(compare):
         "note": pa.array(ours["note"]).dictionary_encode(),
     }
     digest = compare(ours, theirs, row_group_size=9_999, compression="zstd")
-    assert (digest.rows, len(digest.columns)) == (160_000, 4)
+    assert (digest.rows, len(digest.columns)) == (160_000, 5)
 
 
 @pytest.mark.parametrize(
@@ -51,6 +52,9 @@ def test_layout_and_widths_do_not_count(compare):
         ("note", ["a", "bc", "", None]),
         ("note", ["ab", "d", "", None]),
         ("note", ["ab", "c", None, None]),
+        ("items", [[{"paid": True}], [{"paid": False}], None, [None]]),
+        ("items", [[{"paid": True}, {"paid": True}], [], None, [None]]),
+        ("items", [[{"paid": True}, {"paid": False}], [], None, [{"paid": None}]]),
         ("extra", [1, 2, 3, 4]),
     ],
 )

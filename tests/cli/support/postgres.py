@@ -64,7 +64,9 @@ class Server:
         settings: Mapping[str, str] | None = None,
         hba: Sequence[str] = TRUST_LOOPBACK,
         files: Mapping[str, bytes] | None = None,
+        parent: Path = Path("/tmp"),
     ) -> None:
+        self._parent = parent
         self._settings = {"fsync": "off", "timezone": "UTC", **(settings or {})}
         self._files = {
             "pg_hba.conf": "\n".join(["local all all trust", *hba, ""]).encode(),
@@ -76,7 +78,7 @@ class Server:
     def __enter__(self) -> Self:
         with ExitStack() as cleanup:
             # Not pytest's folder: that is closed to other accounts, and too long for a socket.
-            self.folder = Path(tempfile.mkdtemp(prefix="arrowmill-pg-", dir="/tmp"))
+            self.folder = Path(tempfile.mkdtemp(prefix="arrowmill-pg-", dir=self._parent))
             cleanup.callback(shutil.rmtree, self.folder)
             self._initialise()
             self.port = _free_port()
@@ -141,7 +143,7 @@ class Server:
         account = self._account
         with (self.folder / "log").open("ab") as log:
             return subprocess.Popen(
-                [_programs() / program, "-D", self.folder / "data", *args],
+                [programs() / program, "-D", self.folder / "data", *args],
                 cwd=self.folder,
                 env={"LC_ALL": "C"},
                 stdin=subprocess.DEVNULL,
@@ -172,7 +174,7 @@ def _unprivileged_account() -> pwd.struct_passwd | None:
     return pwd.getpwnam("nobody") if os.geteuid() == 0 else None
 
 
-def _programs() -> Path:
+def programs() -> Path:
     """The folder of the server's programs, which Debian keeps off the PATH."""
     if initdb := shutil.which("initdb"):
         return Path(initdb).resolve().parent
