@@ -4,13 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arrow::datatypes::SchemaRef;
-use arrowmill_formats::{Decoded, Error, Place, Result};
+use arrowmill_formats::{Chunk, Decoded, Error, Place, Result};
 use futures::stream::{self, FuturesOrdered};
-use futures::{FutureExt, StreamExt};
+use futures::{FutureExt, Stream, StreamExt};
 
 use crate::feed::Feed;
 use crate::rows::{relabel, same_types};
 use crate::{Context, Rows, Scan, Table};
+
+/// Enough that no thread runs out of work while the one that hands it out waits for a core.
+const TASKS_A_THREAD: usize = 3;
 
 /// Reads `table` into `feed` until it ends, the job's limit is met or every reader has left.
 pub(crate) async fn read(table: Arc<dyn Table>, feed: &Feed, context: &Context) -> Result<()> {
@@ -40,37 +43,58 @@ async fn decode_in_order(
     mut ledger: Ledger<'_>,
 ) -> Result<()> {
     let context = ledger.context;
-    let most_chunks = 2 * context.workers().threads();
-    let most_bytes = context.attempt.budget.read_ahead;
+    let most_tasks = TASKS_A_THREAD * context.workers().threads();
+    let budget = context.attempt.budget;
 
     let splits = stream::iter(table.splits(scan).await?);
-    let mut chunks = splits.flat_map(|split| table.read(&split, scan));
+    let mut chunks = splits.flat_map(|split| table.read(&split, scan)).fuse();
     let mut is_exhausted = false;
     let mut decoding = FuturesOrdered::new();
     let mut decoding_bytes = 0;
     while ledger.rows_left > 0 {
-        let has_room =
-            decoding.is_empty() || (decoding.len() < most_chunks && decoding_bytes < most_bytes);
+        let has_room = decoding.is_empty()
+            || (decoding.len() < most_tasks && decoding_bytes < budget.read_ahead);
         tokio::select! {
             biased;
-            chunk = chunks.next(), if has_room && !is_exhausted => {
-                is_exhausted = !matches!(chunk, Some(Ok(_)));
-                if let Some(chunk) = chunk {
-                    // An error waits its turn behind the chunks that came before it.
-                    let bytes = chunk.as_ref().map_or(0, |chunk| chunk.bytes());
-                    let work = context.compute(|| chunk?.decode());
-                    decoding.push_back(work.map(move |decoded| (bytes, decoded)));
-                    decoding_bytes += bytes;
-                }
+            group = next_group(&mut chunks, budget.chunk / 2), if has_room && !is_exhausted => {
+                // An error waits its turn behind the chunks that came before it.
+                is_exhausted = !matches!(group.last(), Some(Ok(_)));
+                let bytes: usize = group.iter().flatten().map(Chunk::bytes).sum();
+                let decode = |chunk: Result<Chunk>| chunk?.decode();
+                let work = context.compute(move || Ok(group.into_iter().map(decode).collect()));
+                decoding.push_back(work.map(move |decoded| (bytes, decoded)));
+                decoding_bytes += bytes;
             }
             Some((bytes, decoded)) = decoding.next() => {
                 decoding_bytes -= bytes;
-                feed.send(ledger.enter(decoded?)?, &scan.columns).await?;
+                let (rows, outcome) = ledger.enter_all(decoded?);
+                for rows in Rows::join_if_possible(rows) {
+                    feed.send(rows, &scan.columns).await?;
+                }
+                outcome?;
             }
             else => break,
         }
     }
     Ok(())
+}
+
+/// The next chunk, and after a small one those that are ready too, up to `bytes`: passing rows
+/// between threads costs more than decoding a few. It is empty at the end.
+async fn next_group(
+    chunks: &mut (impl Stream<Item = Result<Chunk>> + Unpin),
+    bytes: usize,
+) -> Vec<Result<Chunk>> {
+    const LEAST_CHUNK_BYTES: usize = 1 << 10;
+
+    let (mut group, mut held) = (Vec::new(), 0);
+    let mut next = chunks.next().await;
+    while let Some(chunk) = next {
+        held += chunk.as_ref().map_or(bytes, |chunk| chunk.bytes().max(LEAST_CHUNK_BYTES));
+        group.push(chunk);
+        next = if held < bytes { chunks.next().now_or_never().flatten() } else { None };
+    }
+    group
 }
 
 /// Accounts for every row of a source.
@@ -81,6 +105,18 @@ struct Ledger<'a> {
 }
 
 impl Ledger<'_> {
+    /// The rows up to the limit or the first failure, and that failure.
+    fn enter_all(&mut self, group: Vec<Result<Decoded>>) -> (Vec<Rows>, Result<()>) {
+        let mut rows = Vec::new();
+        let outcome = group.into_iter().try_for_each(|decoded| {
+            if self.rows_left > 0 {
+                rows.push(self.enter(decoded?)?);
+            }
+            Ok(())
+        });
+        (rows, outcome)
+    }
+
     fn enter(&mut self, decoded: Decoded) -> Result<Rows> {
         let Decoded { batch, file, lines, bad_rows, notices, .. } = decoded;
         if !same_types(batch.schema_ref(), &self.schema) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch, RecordBatchOptions};
 use arrow::compute::{CastOptions, cast_with_options, concat_batches};
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::{DataType, Schema, SchemaRef};
 use arrow::error::ArrowError;
 use arrow::json::WriterBuilder;
 use arrow::json::writer::LineDelimited;
@@ -105,6 +105,20 @@ impl Rows {
 
     pub(crate) fn project(&self, columns: &[usize]) -> Result<Self> {
         Ok(Self { batch: self.batch.project(columns)?, runs: self.runs.clone() })
+    }
+
+    /// Joins rows of one schema, unless the keys of a dictionary column could not number them all.
+    pub(crate) fn join_if_possible(parts: Vec<Self>) -> Vec<Self> {
+        let has_dictionary = |rows: &Self| {
+            let fields = rows.batch.schema_ref().flattened_fields();
+            fields.iter().any(|field| matches!(field.data_type(), DataType::Dictionary(..)))
+        };
+        match &parts[..] {
+            [first, _, ..] if !has_dictionary(first) => {
+                Self::concat(parts.clone()).map_or(parts, |all| vec![all])
+            }
+            _ => parts,
+        }
     }
 
     /// Joins rows of one schema, of which there are some.

@@ -23,10 +23,7 @@ use super::folder::Folder;
 use super::log::{LiveFile, Version};
 use super::reshape::{self, Change};
 use super::types::arrow_schema;
-use crate::files::{Given, LocalFile, chunk_stream};
-
-/// A data file up to this size is opened, read and closed in one turn on a blocking thread.
-const SMALL_FILE_BYTES: usize = 256 << 10;
+use crate::files::{Given, LocalFile, Supply, chunk_stream, lazily};
 
 /// The rows of a Delta table in a local folder.
 #[derive(Debug, Clone)]
@@ -135,7 +132,7 @@ impl Table for Opened {
         let (file, wanted) = (split.get(), self.schema.project(&scan.columns));
         let (table, context) = (self.table.clone(), self.context.clone());
         let open = move || read_file(&table, file?, wanted?, context);
-        chunk_stream(&self.context, SMALL_FILE_BYTES, open)
+        chunk_stream(&self.context, Supply::Stored, lazily(open))
     }
 }
 

@@ -18,7 +18,7 @@ pub(crate) use self::location::{Given, Location};
 pub use self::options::{FileSinkOptions, FileSourceOptions};
 pub use self::read::Selection;
 #[cfg(feature = "delta")]
-pub(crate) use self::read::{LocalFile, chunk_stream};
+pub(crate) use self::read::{LocalFile, Supply, chunk_stream, lazily};
 pub use self::sink::FileSink;
 pub use self::source::FileSource;
 #[cfg(feature = "delta")]

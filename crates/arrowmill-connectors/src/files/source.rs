@@ -15,10 +15,12 @@ use serde::{Deserialize, Serialize};
 
 use super::FileSourceOptions;
 use super::location::{Given, Location};
-use super::read::{Listed, Metered, Selection, Stamp, Waiting, chunk_stream, list, wanted_files};
+use super::read::{
+    Listed, Metered, Selection, Stamp, Supply, Waiting, chunk_stream, lazily, list, wanted_files,
+};
 
-/// A file up to this size is opened, read and closed in one turn on a blocking thread.
-const SMALL_FILE_BYTES: usize = 256 << 10;
+/// Smaller files share a split, since starting one costs more than reading a small file.
+const SPLIT_BYTES: u64 = 16 << 20;
 
 /// The rows of a file, a folder, a glob or standard input, in any format that can be read.
 #[derive(Debug, Clone)]
@@ -126,9 +128,9 @@ impl Source for FileSource {
     }
 }
 
-/// One file, as it was when it was listed.
+/// One file, as it was when it was listed. A split is a list of these.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-struct Split {
+struct Entry {
     index: usize,
     path: Arc<str>,
     stamp: Option<Stamp>,
@@ -136,7 +138,7 @@ struct Split {
 
 struct Files {
     dataset: Arc<FileSet>,
-    files: Vec<(Split, Arc<Metered>)>,
+    files: Vec<(Entry, Arc<Metered>)>,
     context: SourceContext,
     waiting: Waiting,
 }
@@ -151,9 +153,9 @@ impl Files {
         let selection = Selection::new(options)?;
         let listed = list(location, &selection, &waiting, &|notice| context.warn(notice))?;
         let tie = |(index, Listed { input, stamp, depth })| {
-            let split = Split { index, path: Arc::clone(input.name()), stamp };
+            let entry = Entry { index, path: Arc::clone(input.name()), stamp };
             let input = Arc::new(Metered::new(input, &context));
-            ((split, Arc::clone(&input)), Member { input, depth })
+            ((entry, Arc::clone(&input)), Member { input, depth })
         };
         let (files, members) = listed.into_iter().enumerate().map(tie).unzip();
         let dataset = FileSet::open(members, &options.read, context.survey())?;
@@ -163,13 +165,26 @@ impl Files {
         Ok(Self { dataset: Arc::new(dataset), files, context, waiting })
     }
 
-    fn find(&self, token: &Token) -> Result<&(Split, Arc<Metered>)> {
-        let split: Split = token.get()?;
-        self.files.get(split.index).filter(|(listed, _)| *listed == split).ok_or_else(|| {
-            Error::failed("the files changed after the job was planned")
-                .at(Place::file(split.path))
-                .with_help("Run the job again.")
-        })
+    /// The chunks of one file, which is opened when the first is taken.
+    fn chunks(&self, wanted: &Entry, columns: &Arc<[usize]>) -> Result<Chunks> {
+        let (_, input) =
+            self.files.get(wanted.index).filter(|(listed, _)| listed == wanted).ok_or_else(
+                || {
+                    Error::failed("the files changed after the job was planned")
+                        .at(Place::file(Arc::clone(&wanted.path)))
+                        .with_help("Run the job again.")
+                },
+            )?;
+        let (dataset, input) = (Arc::clone(&self.dataset), Arc::clone(input));
+        let (index, columns) = (wanted.index, Arc::clone(columns));
+        Ok(lazily(move || {
+            input.start();
+            let end = std::iter::from_fn(move || {
+                input.complete();
+                None
+            });
+            Ok(Box::new(dataset.read(index, &columns)?.chain(end)))
+        }))
     }
 }
 
@@ -197,30 +212,37 @@ impl Table for Files {
             Certainty::Exact => wanted_files(&self.dataset.per_file()?, scan),
             _ => vec![true; self.files.len()],
         };
-        let files = self.files.iter().zip(wanted).filter(|(_, is_wanted)| *is_wanted);
-        files.map(|((split, _), _)| Token::new(split)).collect()
+        let (mut splits, mut bytes) = (Vec::<Vec<&Entry>>::new(), 0_u64);
+        for ((entry, input), _) in self.files.iter().zip(wanted).filter(|(_, is_wanted)| *is_wanted)
+        {
+            let size = input.size().unwrap_or(u64::MAX);
+            bytes = bytes.saturating_add(size);
+            match splits.last_mut().filter(|_| bytes <= SPLIT_BYTES) {
+                Some(split) => split.push(entry),
+                None => {
+                    splits.push(vec![entry]);
+                    bytes = size;
+                }
+            }
+        }
+        splits.iter().map(Token::new).collect()
     }
 
     fn read(&self, split: &Token, scan: &Scan) -> BoxStream<'static, Result<Chunk>> {
-        let (index, input) = match self.find(split) {
-            Ok((split, input)) => (split.index, Arc::clone(input)),
+        let columns = scan.columns.as_slice().into();
+        let entries = split.get::<Vec<Entry>>();
+        let files = entries
+            .and_then(|entries| entries.iter().map(|entry| self.chunks(entry, &columns)).collect());
+        let files: Vec<_> = match files {
+            Ok(files) => files,
             Err(error) => return stream::iter([Err(error)]).boxed(),
         };
-        let is_pipe = input.size().is_none();
-        let (dataset, columns) = (Arc::clone(&self.dataset), scan.columns.clone());
-        let open = move || {
-            input.start();
-            let end = std::iter::from_fn(move || {
-                input.complete();
-                None
-            });
-            Ok(Box::new(dataset.read(index, &columns)?.chain(end)) as Chunks)
-        };
-        if !is_pipe {
-            return chunk_stream(&self.context, SMALL_FILE_BYTES, open);
+        let chunks = Box::new(files.into_iter().flatten());
+        if self.files.iter().all(|(_, input)| input.size().is_some()) {
+            return chunk_stream(&self.context, Supply::Stored, chunks);
         }
         // Dropping the stream, as a limit does, must free the thread that waits for the pipe.
         let interest = self.waiting.interest();
-        chunk_stream(&self.context, 0, open).inspect(move |_| _ = &interest).boxed()
+        chunk_stream(&self.context, Supply::Piped, chunks).inspect(move |_| _ = &interest).boxed()
     }
 }

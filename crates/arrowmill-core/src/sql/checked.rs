@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
+use arrow::array::{ArrayRef, AsArray};
 use arrow::compute::kernels::numeric;
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, Field, FieldRef};
+use arrow::datatypes::{DataType, Decimal128Type, Field, FieldRef, Int64Type};
 use arrow::error::ArrowError;
 use arrowmill_formats::Error;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
@@ -16,7 +16,7 @@ use datafusion::logical_expr::expr::{ScalarFunction, WindowFunctionDefinition};
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
     BinaryExpr, ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, Projection,
-    ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility, binary_expr, cast,
+    ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility, binary_expr,
 };
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_expr_common::datum;
@@ -123,7 +123,7 @@ fn widen_argument(mut expr: Expr, input: &DFSchema) -> Result<Transformed<Expr>>
         }
         _ => return Ok(Transformed::no(expr)),
     };
-    *argument = cast(argument.clone(), wide);
+    *argument = Operation::Widen.call(wide, vec![argument.clone()]);
     Ok(Transformed::yes(expr))
 }
 
@@ -133,6 +133,7 @@ enum Operation {
     Subtract,
     Multiply,
     Negate,
+    Widen,
     Narrow,
 }
 
@@ -158,6 +159,7 @@ impl ScalarUDFImpl for Checked {
             Operation::Subtract => "checked_subtract",
             Operation::Multiply => "checked_multiply",
             Operation::Negate => "checked_negate",
+            Operation::Widen => "widened",
             Operation::Narrow => "checked_sum",
         }
     }
@@ -173,6 +175,7 @@ impl ScalarUDFImpl for Checked {
             Operation::Subtract => binary(Operator::Minus),
             Operation::Multiply => binary(Operator::Multiply),
             Operation::Negate => arguments.first().map(|operand| -operand.clone()),
+            Operation::Widen => arguments.first().cloned(),
             Operation::Narrow => None,
         };
         Ok(original.map_or_else(|| self.name().to_owned(), |expr| expr.schema_name().to_string()))
@@ -192,7 +195,6 @@ impl ScalarUDFImpl for Checked {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let exact = CastOptions { safe: false, ..CastOptions::default() };
         let unary =
             |operand: &ColumnarValue, kernel: &dyn Fn(ArrayRef) -> Result<ArrayRef, ArrowError>| {
                 Ok(ColumnarValue::Array(kernel(operand.to_array(call.number_rows)?)?))
@@ -202,12 +204,24 @@ impl ScalarUDFImpl for Checked {
             (Operation::Subtract, [left, right]) => datum::apply(left, right, numeric::sub),
             (Operation::Multiply, [left, right]) => datum::apply(left, right, numeric::mul),
             (Operation::Negate, [operand]) => unary(operand, &|values| numeric::neg(&values)),
-            (Operation::Narrow, [sum]) => {
-                unary(sum, &|sums| cast_with_options(&sums, &self.result, &exact))
+            (Operation::Widen | Operation::Narrow, [operand]) => {
+                unary(operand, &|values| convert(&values, &self.result))
             }
             _ => return internal_err!("{} has the wrong number of arguments", self.name()),
         };
         result.map_err(|error| self.explain(error))
+    }
+}
+
+fn convert(values: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
+    match values.as_primitive_opt::<Int64Type>() {
+        // Every one fits, and the cast kernel would spend longer checking that than the sum takes.
+        Some(integers) => {
+            Ok(Arc::new(integers.unary::<_, Decimal128Type>(i128::from).with_data_type(to.clone())))
+        }
+        None => {
+            cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })
+        }
     }
 }
 

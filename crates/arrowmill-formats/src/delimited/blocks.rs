@@ -4,8 +4,8 @@
 //! from a running parity of the quote bits, corrected for quotes that do not start a field.
 
 use super::grammar::Dialect;
-pub(super) use crate::vector::{BLOCK, Scanner};
-use crate::vector::{Scan, parity};
+use crate::vector::Scan;
+pub(super) use crate::vector::{BLOCK, Cpu, Scanner};
 
 /// The structure of one block. Bit `n` stands for byte `n`.
 #[derive(Debug, Clone, Copy)]
@@ -27,7 +27,7 @@ pub(super) struct Block {
 /// What is done with each block. An implementation marks `visit` as `#[inline(always)]`, so that
 /// it is compiled for each instruction set.
 pub(super) trait Visitor {
-    fn visit(&mut self, block: Block);
+    fn visit(&mut self, block: Block, cpu: impl Cpu);
 }
 
 impl Scanner {
@@ -48,18 +48,13 @@ impl<V: Visitor> Scan for Structure<'_, V> {
     type Output = bool;
 
     #[inline(always)]
-    fn run(self, equal: impl Fn(&[u8; BLOCK], u8) -> u64) -> bool {
-        scan(self.text, self.dialect, self.visitor, equal)
+    fn run(self, cpu: impl Cpu) -> bool {
+        scan(self.text, self.dialect, self.visitor, cpu)
     }
 }
 
 #[inline(always)]
-fn scan(
-    text: &[u8],
-    dialect: Dialect,
-    visitor: &mut impl Visitor,
-    equal: impl Fn(&[u8; BLOCK], u8) -> u64,
-) -> bool {
+fn scan(text: &[u8], dialect: Dialect, visitor: &mut impl Visitor, cpu: impl Cpu) -> bool {
     let (blocks, rest) = text.as_chunks::<BLOCK>();
     let mut last = [0; BLOCK];
     last[..rest.len()].copy_from_slice(rest);
@@ -72,21 +67,21 @@ fn scan(
             Some(block) => (block, u64::MAX),
             None => (&last, (1 << rest.len()) - 1),
         };
-        let (returns, feeds) = (equal(block, b'\r'), equal(block, b'\n'));
-        let delimiters = equal(block, dialect.delimiter) & valid;
+        let (returns, feeds) = (cpu.equal(block, b'\r'), cpu.equal(block, b'\n'));
+        let delimiters = cpu.equal(block, dialect.delimiter) & valid;
         let separators = delimiters | returns | feeds;
-        let mut quotes = equal(block, quote) & quoting & valid;
+        let mut quotes = cpu.equal(block, quote) & quoting & valid;
         let mut field_starts = separators << 1 | was_separator;
         was_separator = separators >> 63;
         if dialect.trims {
             // The carry runs through the spaces that a field starts with, to the byte after them.
-            let spaces = equal(block, b' ');
+            let spaces = cpu.equal(block, b' ');
             let (sum, runs_on) = spaces.overflowing_add(field_starts & spaces);
             field_starts |= sum ^ spaces;
             was_separator |= u64::from(runs_on);
         }
         let (inside, closing) = loop {
-            let inside = parity(quotes) ^ was_inside;
+            let inside = cpu.parity(quotes) ^ was_inside;
             let closing = quotes & !inside;
             let may_open = field_starts | closing << 1 | was_closing;
             let stray = quotes & inside & !may_open;
@@ -97,14 +92,17 @@ fn scan(
             quotes ^= stray & stray.wrapping_neg();
         };
         let after_closing = closing << 1 | was_closing;
-        visitor.visit(Block {
-            offset: index * BLOCK,
-            delimiters: delimiters & !inside,
-            row_ends: (returns | feeds) & !inside,
-            breaks: returns | (feeds & !(returns << 1 | was_return)),
-            doubled: after_closing & quotes,
-            after_quote: after_closing & !(separators | quotes) & valid,
-        });
+        visitor.visit(
+            Block {
+                offset: index * BLOCK,
+                delimiters: delimiters & !inside,
+                row_ends: (returns | feeds) & !inside,
+                breaks: returns | (feeds & !(returns << 1 | was_return)),
+                doubled: after_closing & quotes,
+                after_quote: after_closing & !(separators | quotes) & valid,
+            },
+            cpu,
+        );
         was_inside = (inside as i64 >> 63) as u64;
         (was_closing, was_return) = (closing >> 63, returns >> 63);
     }

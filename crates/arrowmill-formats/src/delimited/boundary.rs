@@ -2,7 +2,7 @@
 
 use std::hint::select_unpredictable;
 
-use super::blocks::{BLOCK, Block, Scanner, Visitor};
+use super::blocks::{BLOCK, Block, Cpu, Scanner, Visitor};
 use super::grammar::{Dialect, Grammar};
 use super::plain::{Flaw, Record, Tokenizer};
 use crate::text::{Boundary, Cut, LineEnds};
@@ -65,7 +65,7 @@ struct LastEnd {
 
 impl Visitor for LastEnd {
     #[inline(always)]
-    fn visit(&mut self, block: Block) {
+    fn visit(&mut self, block: Block, _: impl Cpu) {
         if self.lines > self.most_lines && self.row_ends != 0 {
             return;
         }

@@ -1,6 +1,6 @@
 //! The quick way to a grid, for a piece with no row that needs a remark.
 
-use super::blocks::{BLOCK, Block, Scanner, Visitor};
+use super::blocks::{BLOCK, Block, Cpu, Scanner, Visitor};
 use super::grammar::Dialect;
 use super::grid::Grid;
 use super::layout::Layout;
@@ -20,25 +20,16 @@ struct Index {
 
 impl Visitor for Index {
     #[inline(always)]
-    fn visit(&mut self, block: Block) {
+    fn visit(&mut self, block: Block, cpu: impl Cpu) {
         let offset = block.offset as u32;
-        let mut separators = block.delimiters | block.row_ends;
-        let count = separators.count_ones() as usize;
+        let separators = block.delimiters | block.row_ends;
         if self.bounds.len() < self.len + BLOCK {
             self.bounds.resize(2 * self.len + BLOCK, 0);
         }
-        // Writing some positions too many is quicker than a loop that ends unforeseeably.
-        let slots = &mut self.bounds[self.len..self.len + BLOCK];
-        for (group, slots) in slots.as_chunks_mut::<16>().0.iter_mut().enumerate() {
-            if group * 16 >= count {
-                break;
-            }
-            for slot in slots {
-                *slot = offset + separators.trailing_zeros();
-                separators &= separators.wrapping_sub(1);
-            }
+        if let Some(slots) = self.bounds[self.len..].first_chunk_mut() {
+            cpu.positions(separators, offset, slots);
         }
-        self.len += count;
+        self.len += separators.count_ones() as usize;
         self.row_ends += block.row_ends.count_ones() as usize;
         self.doubled |= block.doubled;
         self.after_quote |= block.after_quote;

@@ -3,7 +3,7 @@
 //! It only pairs quotes and counts brackets. The records are checked when they are decoded, and
 //! up to their first flaw the two agree.
 
-use crate::vector::{BLOCK, Scan, Scanner, parity};
+use crate::vector::{BLOCK, Cpu, Scan, Scanner};
 
 /// What separates the values of a text.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,7 +37,7 @@ impl Scan for Search<'_> {
     type Output = Extent;
 
     #[inline(always)]
-    fn run(self, equal: impl Fn(&[u8; BLOCK], u8) -> u64) -> Extent {
+    fn run(self, cpu: impl Cpu) -> Extent {
         let (blocks, rest) = self.text.as_chunks::<BLOCK>();
         let mut last = [0; BLOCK];
         // `was_inside` is all ones or all zeros.
@@ -51,11 +51,12 @@ impl Scan for Search<'_> {
                     &last
                 }
             };
-            let quotes = equal(block, b'"') & !escaped(equal(block, b'\\'), &mut was_escape);
-            let inside = parity(quotes) ^ was_inside;
+            let quotes =
+                cpu.equal(block, b'"') & !escaped(cpu.equal(block, b'\\'), &mut was_escape);
+            let inside = cpu.parity(quotes) ^ was_inside;
             was_inside = (inside as i64 >> 63) as u64;
-            let opening = (equal(block, b'{') | equal(block, b'[')) & !inside;
-            let closing = (equal(block, b'}') | equal(block, b']')) & !inside;
+            let opening = (cpu.equal(block, b'{') | cpu.equal(block, b'[')) & !inside;
+            let closing = (cpu.equal(block, b'}') | cpu.equal(block, b']')) & !inside;
             if depth > closing.count_ones() as usize {
                 depth = depth + opening.count_ones() as usize - closing.count_ones() as usize;
                 continue;
@@ -73,8 +74,8 @@ impl Scan for Search<'_> {
                 (depth, brackets) = (next, brackets ^ bit);
             }
             let gaps = match self.gap {
-                Gap::Comma => equal(block, b','),
-                Gap::Space => closing | equal(block, b' ') | equal(block, b'\n'),
+                Gap::Comma => cpu.equal(block, b','),
+                Gap::Space => closing | cpu.equal(block, b' ') | cpu.equal(block, b'\n'),
             } & (level & !inside);
             if gaps != 0 {
                 (gap_block, gap_bits) = (index, gaps);

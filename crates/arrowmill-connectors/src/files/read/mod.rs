@@ -15,4 +15,4 @@ pub(super) use self::metered::Metered;
 pub(super) use self::pipe::Waiting;
 pub(super) use self::pruning::wanted_files;
 pub use self::selection::Selection;
-pub(crate) use self::stream::chunk_stream;
+pub(crate) use self::stream::{Supply, chunk_stream, lazily};

@@ -1,26 +1,51 @@
 //! Blocking chunks as a stream.
 
-use arrowmill_core::Context;
+use arrowmill_core::SourceContext;
 use arrowmill_formats::{Chunk, Chunks, Result};
 use futures::stream::{self, BoxStream, StreamExt};
 
-/// Calls `open` and takes its chunks on threads that may block, only as the stream is polled.
-///
-/// Each turn on such a thread goes on until it has `gather` bytes of chunks, so that a small file
-/// takes one turn. Give 0 where the next chunk may be long in coming.
+/// Waking a thread on busy cores takes about as long as decoding a chunk, so a turn takes several.
+const CHUNKS_A_TURN: usize = 4;
+
+/// How soon the next chunk of an input comes.
+#[derive(Clone, Copy)]
+pub(crate) enum Supply {
+    /// As soon as it is read.
+    Stored,
+    /// Perhaps after a long wait, so none is held back for it.
+    Piped,
+}
+
+/// Takes `chunks` on threads that may block, in turns, at most one turn ahead of the stream.
 pub(crate) fn chunk_stream(
-    context: &Context,
-    gather: usize,
-    open: impl FnOnce() -> Result<Chunks> + Send + 'static,
+    context: &SourceContext,
+    supply: Supply,
+    chunks: Chunks,
 ) -> BoxStream<'static, Result<Chunk>> {
+    let gather = match supply {
+        Supply::Stored => CHUNKS_A_TURN * context.survey().chunk_bytes,
+        Supply::Piped => 0,
+    };
     let context = context.clone();
-    let opened = std::iter::once_with(open)
-        .flat_map(|chunks| chunks.unwrap_or_else(|error| Box::new(std::iter::once(Err(error)))));
-    let turns = stream::unfold(Some(Box::new(opened) as Chunks), move |chunks| {
-        let turn = chunks.map(|chunks| context.blocking(move || Ok(take_turn(chunks, gather))));
-        async { Some(turn?.await.unwrap_or_else(|error| (vec![Err(error)], None))) }
+    let start = move |chunks| context.blocking(move || Ok(take_turn(chunks, gather)));
+    let turns = stream::unfold(Some(start(chunks)), move |turn| {
+        let start = start.clone();
+        async move {
+            let (taken, rest) = turn?.await.unwrap_or_else(|error| (vec![Err(error)], None));
+            Some((taken, rest.map(start)))
+        }
     });
     turns.flat_map(stream::iter).boxed()
+}
+
+/// The chunks that `open` gives. It is called only when the first is taken.
+pub(crate) fn lazily(open: impl FnOnce() -> Result<Chunks> + Send + 'static) -> Chunks {
+    let opened = std::iter::once_with(open);
+    Box::new(
+        opened.flat_map(|chunks| {
+            chunks.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
+        }),
+    )
 }
 
 /// The next chunks, and the rest unless the end or an error came.
