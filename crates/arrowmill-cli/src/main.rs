@@ -1,5 +1,6 @@
 //! The `arrowmill` command: wiring and presentation. The work is done by the `arrowmill` crate.
 
+mod allocator;
 mod args;
 mod console;
 mod inspect;
@@ -19,13 +20,11 @@ use clap::{CommandFactory, Parser};
 use crate::args::{Cli, Command};
 use crate::console::Origin;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const FAILED: i32 = 1;
 const INVALID: i32 = 2;
 
 fn main() {
+    allocator::return_memory_promptly();
     let command = Cli::try_parse().unwrap_or_else(|error| refuse_arguments(&error)).command;
     // Every panic comes back as an error, from the engine or from the catch below.
     if std::env::var_os("ARROWMILL_DEBUG").is_none() {

@@ -118,6 +118,22 @@ fn keeps_as_text_what_another_type_would_change() {
 }
 
 #[test]
+fn a_column_named_as_a_version_keeps_its_spelling() {
+    let guess = |name, values: &[&str]| {
+        let typing =
+            Typing::settle(name, &evidence(values, &plain()), None, &plain(), Coverage::Sample);
+        sql_type_name(typing.data_type())
+    };
+    for name in ["version", "appVersion", "os_ver", "Release"] {
+        assert_eq!(guess(name, &["1.9", "1.10"]), "text", "{name}");
+    }
+    assert_eq!(guess("version", &["1", "2"]), "bigint");
+    for name in ["price", "turnover", "conversion"] {
+        assert_eq!(guess(name, &["1.9", "1.10"]), "double", "{name}");
+    }
+}
+
+#[test]
 fn warns_of_a_column_with_several_readings() {
     let semicolons = plain().with_syntax(Syntax::CommaLikely);
     for (column, rules, option) in [

@@ -4,7 +4,7 @@ use arrow::datatypes::{DataType, Field};
 
 use super::evidence::{Doubt, Guess};
 use super::temporal::Order;
-use super::{Cell, DecimalMark, Evidence, Rules, sql_type_name};
+use super::{Cell, DecimalMark, Evidence, Rules, Syntax, sql_type_name};
 use crate::{Detected, Error, ErrorKind, Notice, Place, quoted};
 
 /// How much of a column some evidence has seen.
@@ -31,6 +31,17 @@ pub struct Typing {
     pub(super) declared: bool,
 }
 
+/// `1.10` is a price or a version, and only the column's name can tell which.
+fn holds_versions(column: &str, guessed: &DataType, rules: &Rules) -> bool {
+    let has_fractions = matches!(guessed, DataType::Float64 | DataType::Decimal128(_, 1..));
+    let name = column.to_lowercase();
+    let last_word = name.rsplit(|letter: char| !letter.is_alphabetic()).next();
+    has_fractions
+        && rules.syntax != Syntax::Numbers
+        && (matches!(last_word, Some("ver" | "release" | "revision"))
+            || (name.ends_with("version") && !name.ends_with("conversion")))
+}
+
 impl Typing {
     /// Settles the type of `column`. A `declared` type that text cannot be parsed into gives text,
     /// and so does a column without values.
@@ -48,6 +59,13 @@ impl Typing {
                 order: evidence.first_order,
                 ..Guess::of(parsed_type(data_type))
             },
+        };
+        let (guess, coverage) = match declared {
+            // No later value could make such a column anything but text.
+            None if holds_versions(column, &guess.data_type, rules) => {
+                (Guess::of(DataType::Utf8), Coverage::Whole)
+            }
+            _ => (guess, coverage),
         };
         Self {
             column: column.to_owned(),
