@@ -23,6 +23,24 @@ fn damage_is_named() {
 }
 
 #[test]
+fn a_broken_tag_does_not_swallow_the_rows_after_it() {
+    let next = r#"<c t="inlineStr"><is><t>y</t></is></c>"#;
+    cells(&["<c><v>1</v></c><x ", next]).fails(&["a tag does not end"]);
+    cells(&[r#"<c t="inlineStr"><is><t>x</t></c>"#, next]).fails(&["<is> does not end"]);
+    file(by_hand(&column_xml(&[]), "<si><t>x</t><si><t>y</t></si>", ""))
+        .fails(&["<si> does not end"]);
+}
+
+#[test]
+fn rows_of_another_prefix_are_counted_wherever_the_sheet_is_cut() {
+    let rows = r#"</row><row r="3"><c><v>1</v></c></row><x:row><c><v>2</v></c></x:row><row>"#;
+    let case = cells(&[&format!("{rows}<c><v>3</v></c>")]);
+    for chunk_bytes in [1, 1 << 20] {
+        assert_eq!(case.clone().sized(1 << 20, chunk_bytes).run().unwrap().lines, [3, 4, 5]);
+    }
+}
+
+#[test]
 fn no_changed_byte_is_misread() {
     let whole = by_hand(
         &column_xml(&[r#"<c t="s"><v>0</v></c>"#, "<c><v>12</v></c>"]),

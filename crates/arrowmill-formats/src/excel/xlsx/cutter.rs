@@ -5,7 +5,7 @@ use std::sync::Arc;
 use memchr::{memmem, memrchr};
 
 use super::Context;
-use super::markup::{Markup, is_odd, reference, tag_end, utf8};
+use super::markup::{Form, Markup, is_odd, reference, tag_end, utf8};
 use super::scan::Rows;
 use crate::excel::grid::{Cut, Merge, Piece};
 use crate::excel::limits::{Limits, damaged};
@@ -174,7 +174,7 @@ impl Cutter {
 }
 
 fn is_row(xml: &[u8], at: usize, start: &[u8]) -> bool {
-    xml.get(at + start.len()).is_some_and(|&next| next <= b' ' || matches!(next, b'>' | b'/'))
+    matches!(xml.get(at + start.len()..), Some([..=b' ' | b'>', ..] | [b'/', b'>', ..]))
 }
 
 fn last_row(xml: &[u8], start: &[u8]) -> Option<usize> {
@@ -187,7 +187,15 @@ fn attribute<'a>(xml: &'a [u8], name: &str, attribute: &str) -> Option<&'a str> 
     tag.attribute(attribute).filter(|_| tag.name == name)
 }
 
+/// The stated number of the row that `xml` starts with, unless one with another prefix follows.
 fn row_number(xml: &[u8]) -> Option<u32> {
+    let mut markup = Markup { rest: utf8(xml).ok()? };
+    markup.tag().ok()?;
+    while let Some(tag) = markup.tag().ok()? {
+        if tag.name == "row" && tag.form != Form::End {
+            return None;
+        }
+    }
     attribute(xml, "row", "r")?.parse().ok()
 }
 

@@ -59,7 +59,9 @@ impl<'a> Markup<'a> {
     pub fn tag(&mut self) -> Result<Option<Tag<'a>>> {
         self.text();
         let Some(rest) = self.rest.strip_prefix('<') else { return Ok(None) };
-        let end = tag_end(rest.as_bytes()).ok_or_else(|| damaged("a tag does not end"))?;
+        // A tag that ran on over the next ones would take their cells with it.
+        let end = tag_end(rest.as_bytes()).filter(|end| !rest[..*end].contains('<'));
+        let end = end.ok_or_else(|| damaged("a tag does not end"))?;
         let inside = &rest[..end];
         self.rest = &rest[end + 1..];
         let (form, inside) = match (inside.strip_prefix('/'), inside.strip_suffix('/')) {
@@ -101,6 +103,7 @@ impl<'a> Markup<'a> {
                     let run = unescape(self.text())?;
                     if string.is_empty() { string = run } else { string.to_mut().push_str(&run) }
                 }
+                ("c" | "row" | "si", _) => return Err(damaged(format!("<{parent}> does not end"))),
                 _ => {}
             }
         }
