@@ -8,6 +8,7 @@ import subprocess
 import time
 
 import pytest
+
 from support.command import TIMEOUT_SECONDS
 
 ORDERS = "id,city,total\n1,Oslo,2.5\n2,Lima,4\n3,Oslo,1\n"
@@ -180,7 +181,9 @@ def test_an_unwritable_report_is_found_before_the_run(cli, orders):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_a_run_that_waits_for_input(cli, stop):
     cli.write("out.csv", "old")
-    with cli.spawn("copy", "-", "out.csv", "-i", "format=csv", "--report", "report.json") as process:
+    with cli.spawn(
+        "copy", "-", "out.csv", "-i", "format=csv", "--report", "report.json"
+    ) as process:
         process.stdin.write(b"n\n" + b"1234567\n" * 500_000)
         process.stdin.flush()
         wait_until(lambda: "report.json" in cli.files())
@@ -205,7 +208,9 @@ def test_a_closed_stdout_is_a_quiet_success(cli, command):
 def test_progress_is_drawn_on_a_terminal(cli):
     screen, terminal = pty.openpty()
     command = ("copy", "-", "out.csv", "-i", "format=csv")
-    with cli.spawn(*command, stdout=subprocess.DEVNULL, stderr=terminal, env={"TERM": "xterm"}) as process:
+    with cli.spawn(
+        *command, stdout=subprocess.DEVNULL, stderr=terminal, env={"TERM": "xterm"}
+    ) as process:
         os.close(terminal)
         os.set_blocking(screen, False)
         with open(screen, "rb", buffering=0) as drawn:

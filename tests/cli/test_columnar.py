@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
+
 from support.command import Cli
 
 
@@ -34,7 +35,10 @@ def mixed(rows: int) -> pa.Table:
         "day": (pa.date32(), lambda n: date(2020, 1, 1) + timedelta(rng.randrange(900))),
         "clock": (pa.time64("us"), lambda n: time(n % 24, n % 60)),
         "at": (pa.timestamp("us", "UTC"), lambda n: start + timedelta(seconds=7 * n)),
-        "code": (pa.string(), lambda n: rng.choice(["", "é", "a rather longer code than others do"])),
+        "code": (
+            pa.string(),
+            lambda n: rng.choice(["", "é", "a rather longer code than others do"]),
+        ),
         "memo": (pa.string(), lambda n: f"{rng.random()}" * (n % 6)),
         "tags": (pa.list_(pa.string()), lambda n: ["x", None, "y"][: n % 4]),
         "lines": (
@@ -93,7 +97,9 @@ def test_files_are_no_larger_than_those_of_other_writers(cli: Cli) -> None:
     cli.run("copy", cli.write_parquet("in.parquet", table), "out.parquet")
     pl.DataFrame(table).write_parquet(cli.folder / "polars.parquet", compression="snappy")
     duckdb.from_arrow(table).write_parquet(str(cli.folder / "duckdb.parquet"))
-    ours, *others = ((cli.folder / f"{n}.parquet").stat().st_size for n in ("out", "polars", "duckdb"))
+    ours, *others = (
+        (cli.folder / f"{n}.parquet").stat().st_size for n in ("out", "polars", "duckdb")
+    )
     assert ours <= 1.15 * min(others)
 
 

@@ -8,6 +8,7 @@ from decimal import Decimal
 
 import pyarrow as pa
 import pytest
+
 from support.command import Cli
 
 # Enough rows of a few bytes to lie beyond the sample.

@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, QueryBuilder, write_deltalake
+
 from support.delta import CREATE, actions, commit, rows, set_metadata, snapshot
 
 ADD = ("-o", "new_columns=add")
@@ -87,13 +88,19 @@ def test_misfits_and_forbidden_nulls_are_bad_rows(cli):
     given = pa.table({"id": [1, 300, None, 4], "qty": [1.0, 1.0, 1.0, 2.5]})
     source, before = cli.write_parquet("a.parquet", given), snapshot(cli, "t")
     cli.run("copy", source, "t", code=1, says=['"id"', '"300" does not fit tinyint', "--rejects"])
-    cli.run("copy", cli.write("b.csv", "id,qty\n1,1\n,2\n"), "t", code=1, says=["line 3", "NOT NULL"])
+    cli.run(
+        "copy", cli.write("b.csv", "id,qty\n1,1\n,2\n"), "t", code=1, says=["line 3", "NOT NULL"]
+    )
     cli.run("copy", cli.write("c.csv", "qty\n1\n"), "t", code=1, says=['"id"', "NOT NULL"])
     assert snapshot(cli, "t") == before
     cli.run("copy", source, "t", "--rejects", "bad.jsonl", "--report", "report.json")
     assert rows(cli, "t") == [{"id": 1, "qty": 1}]
     assert [bad["column"] for bad in cli.json_lines("bad.jsonl")] == ["id", "id", "qty"]
-    assert cli.json("report.json")["sinks"]["output"] == {"rows": 1, "rejected": 3, "committed": True}
+    assert cli.json("report.json")["sinks"]["output"] == {
+        "rows": 1,
+        "rejected": 3,
+        "committed": True,
+    }
 
 
 def test_types_that_delta_lacks_are_widened(cli):
@@ -167,7 +174,11 @@ def test_statistics_are_exact_or_absent(cli):
         "utc": ("2025-01-01T00:00:00.000001Z", "2025-01-01T00:00:00.999999Z"),
         "s": ({"t": "a"}, {"t": "é"}),
     }
-    assert (stats["numRecords"], stats["nullCount"]["id"], stats["nullCount"]["s"]) == (3, 1, {"t": 1})
+    assert (stats["numRecords"], stats["nullCount"]["id"], stats["nullCount"]["s"]) == (
+        3,
+        1,
+        {"t": 1},
+    )
     assert add["size"] == (cli.folder / "t" / add["path"]).stat().st_size
     reader = QueryBuilder().register("t", DeltaTable(cli.folder / "t"))
     for condition in ["ntz > '2025-01-01T00:00:00.9995'", "dec < 0", "inf > 5", "id IS NULL"]:
@@ -186,7 +197,9 @@ def test_files_roll_at_a_size_and_are_read_back_in_order(cli):
 
 
 def test_a_checkpoint_stands_in_for_the_log_before_it(cli):
-    write_deltalake(cli.folder / "t", pa.table({"id": [0]}), configuration={"delta.checkpointInterval": "3"})
+    write_deltalake(
+        cli.folder / "t", pa.table({"id": [0]}), configuration={"delta.checkpointInterval": "3"}
+    )
     for n in (1, 2):
         cli.run("copy", cli.write("a.csv", f"id\n{n}\n"), "t")
     for n in (0, 1):
@@ -221,7 +234,11 @@ def features(*names, reader=()):
         (features("appendOnly"), {"properties": {"delta.appendOnly": "true"}}, "append-only"),
         (features("checkConstraints"), {"properties": {"delta.constraints.c": "id > 0"}}, "id > 0"),
         (features("invariants"), {"column": {"delta.invariants": "{}"}}, "invariant"),
-        (features("generatedColumns"), {"column": {"delta.generationExpression": "1"}}, "generated"),
+        (
+            features("generatedColumns"),
+            {"column": {"delta.generationExpression": "1"}},
+            "generated",
+        ),
         (features("identityColumns"), {"column": {"delta.identity.start": 1}}, "identity"),
     ],
 )

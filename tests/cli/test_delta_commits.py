@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
+
 from support.command import TIMEOUT_SECONDS, Outcome
 from support.delta import CREATE, rows, snapshot
 

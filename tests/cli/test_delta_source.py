@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import pyarrow as pa
 from deltalake import DeltaTable, write_deltalake
+
 from support.delta import actions, commit, set_metadata
 
 
@@ -20,7 +21,9 @@ def test_each_version_has_its_own_rows_and_columns(cli):
     assert loaded(cli) == [{"id": 1, "v": None}, {"id": 3, "v": "c"}]
     assert loaded(cli, "-i", "version=0") == [{"id": 1}, {"id": 2}]
     assert cli.load("t", "--sql", "SELECT count(*) AS n FROM input").to_pylist() == [{"n": 2}]
-    cli.run("copy", "t", "-", "-i", "version=9", code=1, says=["no version 9", "newest version is 2"])
+    cli.run(
+        "copy", "t", "-", "-i", "version=9", code=1, says=["no version 9", "newest version is 2"]
+    )
 
 
 def test_partition_values_are_typed_columns(cli):
@@ -42,7 +45,9 @@ def test_sparks_timestamps_are_in_utc(cli):
     at = datetime(2025, 1, 31, 12, tzinfo=UTC)
     given = pa.table({"id": [1], "at": [at], "all": [[{"at": at}]]})
     write_deltalake(cli.folder / "t", given.slice(0, 0))
-    cli.write_parquet("t/old.parquet", given, use_deprecated_int96_timestamps=True, store_schema=False)
+    cli.write_parquet(
+        "t/old.parquet", given, use_deprecated_int96_timestamps=True, store_schema=False
+    )
     size = (cli.folder / "t/old.parquet").stat().st_size
     add = {"path": "old.parquet", "partitionValues": {}, "size": size, "modificationTime": 0}
     commit(cli, "t", {"add": add | {"dataChange": True}})
@@ -54,7 +59,13 @@ def test_deletion_vectors_are_refused_by_name(cli):
     write_deltalake(cli.folder / "t", pa.table({"id": [1, 2]}), configuration=on)
     assert len(loaded(cli)) == 2
     (add,) = actions(cli, "t", 0, "add")
-    vector = {"storageType": "u", "pathOrInlineDv": "0" * 20, "offset": 1, "sizeInBytes": 34, "cardinality": 1}
+    vector = {
+        "storageType": "u",
+        "pathOrInlineDv": "0" * 20,
+        "offset": 1,
+        "sizeInBytes": 34,
+        "cardinality": 1,
+    }
     remove = {"path": add["path"], "dataChange": True}
     commit(cli, "t", {"remove": remove}, {"add": add | {"deletionVector": vector}})
     cli.run("copy", "t", "-", code=1, says=["deletion vectors"])
@@ -72,7 +83,9 @@ def test_column_mapping_is_refused_by_name(cli):
         {"delta.columnMapping.id": 1, "delta.columnMapping.physicalName": "col-1"},
     )
     cli.run("copy", "t", "-", code=1, says=["cannot read", "column mapping"])
-    cli.run("copy", cli.write("a.csv", "id\n2\n"), "t", code=1, says=["cannot write", "column mapping"])
+    cli.run(
+        "copy", cli.write("a.csv", "id\n2\n"), "t", code=1, says=["cannot write", "column mapping"]
+    )
 
 
 def test_a_missing_table_or_data_file_or_a_damaged_log_is_an_error(cli):

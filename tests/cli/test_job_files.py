@@ -26,12 +26,15 @@ def underlined(outcome):
     """The text above the carets."""
     lines = outcome.stderr.splitlines()
     [at] = [number for number, line in enumerate(lines) if "^" in line]
-    return "".join(char for char, mark in zip(lines[at - 1], lines[at], strict=False) if mark == "^")
+    return "".join(
+        char for char, mark in zip(lines[at - 1], lines[at], strict=False) if mark == "^"
+    )
 
 
 def test_paths_start_at_the_job_file(cli):
     cli.write("jobs [a]/in/1.csv", "n\n1\nx\n")
-    job = "sources:\n  a: {from: in/*.csv, types: {n: int}}\nsinks:\n  b: {to: out.csv}\nrejects: bad.jsonl\n"
+    job = "sources:\n  a: {from: in/*.csv, types: {n: int}}\n"
+    job += "sinks:\n  b: {to: out.csv}\nrejects: bad.jsonl\n"
     cli.run("run", cli.write("jobs [a]/job.yaml", job), "--report", "report.json")
     assert cli.read("jobs [a]/out.csv") == "n\n1\n"
     assert len(cli.json_lines("jobs [a]/bad.jsonl")) == 1
@@ -52,7 +55,8 @@ def test_a_scalar_keeps_its_spelling_where_text_is_wanted(cli):
 
 
 def test_anchors_merges_and_windows_text(cli):
-    sinks = "sinks:\n  a: &base {input: orders, to: a.txt, format: jsonl}\n  b: {<<: *base, to: b.txt}\n"
+    sinks = "sinks:\n  a: &base {input: orders, to: a.txt, format: jsonl}\n"
+    sinks += "  b: {<<: *base, to: b.txt}\n"
     run(cli, "\ufeff" + (SOURCE + sinks).replace("\n", "\r\n"), says=["b wrote 2 rows"])
     assert cli.json_lines("a.txt") == cli.json_lines("b.txt") != []
 
@@ -71,7 +75,9 @@ def test_check_moves_no_data(cli):
     cli.write("job.yaml", with_sql("SELECT * FROM orders WHERE id = $n") + "rejects: bad.jsonl\n")
     cli.run("check", "job.yaml", "--var", "n=1", says=["job.yaml is ready to run"])
     assert cli.files() == ["job.yaml", "orders.csv"]
-    cli.run("check", cli.write("job.yaml", with_sql("SELECT nope FROM orders")), code=2, says=["line 5"])
+    cli.run(
+        "check", cli.write("job.yaml", with_sql("SELECT nope FROM orders")), code=2, says=["line 5"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -115,7 +121,10 @@ def test_a_mistake_is_shown_in_place(cli, job, line, text, says):
         (SOURCE + "  b: {from: b.csv}\nsinks:\n  out: {to: o.csv}\n", "`input` is missing"),
         ("a: &a [*a]\n", "alias"),
         ("a: " + "[" * 100 + "]" * 100, "too deeply nested"),
-        ("a0: &a0 x\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(30)), "too large"),
+        (
+            "a0: &a0 x\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(30)),
+            "too large",
+        ),
         (SOURCE + SINK + "rejects: job.yaml\n", "would overwrite the job file"),
         (b"name: \xff", "cannot be read"),
     ],

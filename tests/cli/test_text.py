@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+
 from support.command import Cli
 
 TEXT = "id,name\n1,Åsa Lindén\n2,Jörg Weiß\n"
@@ -101,7 +102,9 @@ def test_marks_of_joined_files_and_a_dos_end_byte_are_not_text(cli: Cli) -> None
     assert cli.load(cli.write("a.csv", TEXT + "\x1a"), "--strict").to_pylist() == ROWS
 
 
-@pytest.mark.parametrize("old", [TEXT.encode("cp1252"), TEXT.encode("utf-16"), b"id,name\n1,a\n\x1a"])
+@pytest.mark.parametrize(
+    "old", [TEXT.encode("cp1252"), TEXT.encode("utf-16"), b"id,name\n1,a\n\x1a"]
+)
 def test_utf8_rows_are_not_appended_to_other_text(cli: Cli, old: bytes) -> None:
     source, target = cli.write("a.csv", TEXT), cli.write("old.csv", old)
     cli.run("copy", source, target, "-o", "mode=append", code=1, says="cannot be appended")

@@ -1,33 +1,40 @@
 """Looks into a Delta table's log, and writes entries that the deltalake package would not."""
 
 import json
+from typing import Any
+
+from support.command import Cli
+
+Json = dict[str, Any]
 
 CREATE = ("-o", "format=delta")
 
 
-def rows(cli, table, version=None):
+def rows(cli: Cli, table: str, version: int | None = None) -> list[Json]:
     """A table's rows as the deltalake package reads them, sorted by `id`."""
     return sorted(cli.delta(table, version).to_pylist(), key=lambda row: (row["id"], repr(row)))
 
 
-def snapshot(cli, table):
+def snapshot(cli: Cli, table: str) -> dict[str, bytes]:
     """Every file of a table with its content."""
     return {name: (cli.folder / table / name).read_bytes() for name in cli.files(table)}
 
 
-def actions(cli, table, version, kind):
+def actions(cli: Cli, table: str, version: int, kind: str) -> list[Json]:
     """The actions of one kind in one log entry."""
     entry = cli.json_lines(f"{table}/_delta_log/{version:020}.json")
     return [action[kind] for action in entry if kind in action]
 
 
-def commit(cli, table, *entry):
+def commit(cli: Cli, table: str, *entry: Json) -> None:
     """Writes the next log entry."""
     version = len(list((cli.folder / table / "_delta_log").glob("*.json")))
     cli.write(f"{table}/_delta_log/{version:020}.json", "\n".join(map(json.dumps, entry)))
 
 
-def set_metadata(cli, table, protocol, properties=None, column=None):
+def set_metadata(
+    cli: Cli, table: str, protocol: Json, properties: Json | None = None, column: Json | None = None
+) -> None:
     """Commits a protocol, with the table's properties and its first column's metadata."""
     (metadata,) = actions(cli, table, 0, "metaData")
     schema = json.loads(metadata["schemaString"])
