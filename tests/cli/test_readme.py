@@ -87,3 +87,11 @@ def test_the_readme_links_to_every_page_and_example():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     assert [link for link in links(page) if not link.exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_to_sections_name_a_heading(page):
+    for target, section in re.findall(r"]\(([\w./-]*)#([\w-]+)\)", page.read_text()):
+        text = (page.parent / target if target else page).read_text().lower()
+        headings = re.findall(r"^#+ (.+)$", text, re.MULTILINE)
+        assert section in [re.sub(r"[^\w -]", "", it).replace(" ", "-") for it in headings], target
