@@ -287,7 +287,7 @@ def test_a_lock_held_by_someone_else_is_waited_for(cli, database):
     assert database.rows("TABLE t") == [(1, "ours")]
 
 
-@pytest.mark.parametrize("end", ["interrupt", "disconnect"])
+@pytest.mark.parametrize("end", ["interrupt", "kill", "disconnect"])
 def test_a_run_that_is_cut_short_leaves_nothing(cli, database, end):
     database.execute("CREATE TABLE t (id int PRIMARY KEY)")
     source = cli.write("in.csv", "id\n1\n2\n")
@@ -299,10 +299,14 @@ def test_a_run_that_is_cut_short_leaves_nothing(cli, database, end):
             wait_for(database, WAITING)
             if end == "interrupt":
                 run.send_signal(signal.SIGINT)
+            elif end == "kill":
+                run.kill()
             else:
                 database.execute(f"SELECT pg_terminate_backend(pid) FROM ({WAITING}) w")
             assert run.wait() != 0
-            assert end == "interrupt" or b"127.0.0.1" in run.stderr.read()
-        assert database.rows(WAITING) == []
+            assert end != "disconnect" or b"127.0.0.1" in run.stderr.read()
+        # A killed run cannot cancel its statement, which goes on until it gets the lock.
+        assert end == "kill" or database.rows(WAITING) == []
         other.execute("ROLLBACK")
+        other.execute("BEGIN; LOCK TABLE t; COMMIT")  # Waits for the run's transaction to end.
     assert (database.rows("TABLE t"), cli.json_lines("bad.jsonl")) == ([], [])
