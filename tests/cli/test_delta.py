@@ -263,7 +263,7 @@ def test_a_partitioned_table_and_an_upsert_are_refused(cli):
     write_deltalake(cli.folder / "t", pa.table({"id": [1], "p": ["a"]}), partition_by=["p"])
     source, before = cli.write("a.csv", "id,p\n2,b\n"), snapshot(cli, "t")
     cli.run("copy", source, "t", code=1, says=["partitioned (by p)"])
-    cli.run("copy", source, "t", "-o", "mode=upsert", code=2, says=["upsert", "mode=append"])
+    cli.run("copy", source, "t", "-o", "mode=upsert", code=2, says=["upsert", "append", "replace"])
     assert snapshot(cli, "t") == before
 
 

@@ -148,7 +148,7 @@ def test_appended_json_lines_take_the_old_letter_case(cli):
         ("a.csv", b"7,8,9\n", [*APPEND, "-o", "header=false"], 1, ["has 3 columns"]),
         ("a.csv", b"id\n9\n", [*APPEND, "-o", "new_columns=add"], 2, ["cannot be added"]),
         ("a.csv", b"id\n9\n", ["-o", "new_columns=ignore"], 2, ["only when appending"]),
-        ("a.csv", b"id\n9\n", ["-o", "mode=upsert"], 2, ["upserted", "delta"]),
+        ("a.csv", b"id\n9\n", ["-o", "mode=upsert"], 2, ["upsert", "append", "replace"]),
         ("a.csv.gz", gzip.compress(CSV.encode(), mtime=0)[:-9], APPEND, 1, ["truncated"]),
         ("a.jsonl", b'[{"id":9}]', APPEND, 1, ["one JSON object a line"]),
         ("a.parquet", b"", APPEND, 2, ["one parquet file", "folder"]),

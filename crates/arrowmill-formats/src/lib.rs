@@ -5,6 +5,7 @@
 //! the `arrowmill` crate, whose API is the stable one.
 
 pub mod cast;
+mod choices;
 mod chunk;
 mod dataset;
 mod delimited;
@@ -34,6 +35,7 @@ mod workers;
 mod write;
 mod xml;
 
+pub use choices::choices_without;
 pub use chunk::{BadRow, Chunk, Decoded, Lines};
 pub use dataset::{Continuation, Dataset};
 pub use delimited::DelimitedOptions;

@@ -1,9 +1,11 @@
 //! The options of a Delta source and a Delta sink.
 
 use arrowmill_core::{Mode, NewColumns};
-use arrowmill_formats::{ByteSize, Compression, Error, Format, Result, WriteOptions};
+use arrowmill_formats::{
+    ByteSize, Compression, Error, Format, Result, WriteOptions, choices_without,
+};
 use derive_setters::Setters;
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
 /// How to read a Delta table.
@@ -26,14 +28,20 @@ pub struct DeltaSourceOptions {
 pub struct DeltaSinkOptions {
     /// `append` (the default) adds rows. `replace` removes the table's rows in the same commit,
     /// and keeps its columns and its history.
+    #[schemars(schema_with = "crate::files::mode_without_upsert")]
     pub(super) mode: Option<Mode>,
     /// What to do with a column, or a field of a struct, that the table lacks.
     pub(super) new_columns: NewColumns,
     /// The codec inside the data files. By default it is `snappy`.
+    #[schemars(schema_with = "page_codec")]
     pub(super) compression: Option<Compression>,
     /// The size at which a data file is closed and the next begun. By default it is the table's
     /// `delta.targetFileSize`, or else 128MiB.
     pub(super) file_size: Option<ByteSize>,
+}
+
+fn page_codec(generator: &mut SchemaGenerator) -> Schema {
+    choices_without(generator, &[Compression::Bzip2, Compression::Xz, Compression::Zip])
 }
 
 impl DeltaSinkOptions {

@@ -15,6 +15,8 @@ use arrowmill_formats::{Error, ErrorKind};
 pub use self::location::local_path;
 #[cfg(feature = "delta")]
 pub(crate) use self::location::{Given, Location};
+#[cfg(feature = "delta")]
+pub(crate) use self::options::mode_without_upsert;
 pub use self::options::{FileSinkOptions, FileSourceOptions};
 pub use self::read::Selection;
 #[cfg(feature = "delta")]

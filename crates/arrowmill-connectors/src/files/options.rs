@@ -1,9 +1,9 @@
 //! The options of file sources and sinks.
 
 use arrowmill_core::{Mode, NewColumns};
-use arrowmill_formats::{ReadOptions, WriteOptions};
+use arrowmill_formats::{ReadOptions, WriteOptions, choices_without};
 use derive_setters::Setters;
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
 /// How to read a file, a folder, a glob or standard input.
@@ -47,6 +47,7 @@ impl From<ReadOptions> for FileSourceOptions {
 pub struct FileSinkOptions {
     /// What happens to the rows that are already there: `replace` (the default for one file) or
     /// `append` (the default for a folder).
+    #[schemars(schema_with = "mode_without_upsert")]
     pub(super) mode: Option<Mode>,
     /// When appending to one CSV file, what to do with a column that it lacks: `fail` (the
     /// default) or `ignore`.
@@ -54,6 +55,11 @@ pub struct FileSinkOptions {
     /// How to write the bytes.
     #[serde(flatten)]
     pub(super) write: WriteOptions,
+}
+
+/// The modes of a sink that has no keys to match rows by.
+pub(crate) fn mode_without_upsert(generator: &mut SchemaGenerator) -> Schema {
+    choices_without(generator, &[Mode::Upsert])
 }
 
 impl From<WriteOptions> for FileSinkOptions {

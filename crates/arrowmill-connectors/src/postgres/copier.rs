@@ -23,6 +23,8 @@ use super::refusal::Refusal;
 const COPY_BYTES: usize = 256 << 20;
 /// Holding more rows for a second try would gain no speed.
 const HELD_BYTES: usize = 16 << 20;
+/// The server copies each message twice before it parses it, which is quicker within its cache.
+const MESSAGE_BYTES: usize = 32 << 10;
 
 type CopyIn = Pin<Box<CopyInSink<Bytes>>>;
 
@@ -100,7 +102,7 @@ impl Copier {
             Some(copy) => copy,
             idle => idle.insert(self.link.start().await?),
         };
-        copy.feed(piece.bytes(0..piece.len())).await.map_err(|e| self.link.session.failure(&e))?;
+        self.link.send(copy, piece.bytes(0..piece.len())).await?;
         self.taken += piece.len() as u64;
         self.sent_bytes += piece.size();
         let is_full = match &mut self.sent {
@@ -144,6 +146,14 @@ impl Link {
             copy.feed(Bytes::from_static(HEADER)).await.map(|()| copy)
         };
         start.await.map_err(|error| self.session.failure(&error))
+    }
+
+    async fn send(&self, copy: &mut CopyIn, mut rows: Bytes) -> Result<()> {
+        while !rows.is_empty() {
+            let message = rows.split_to(rows.len().min(MESSAGE_BYTES));
+            copy.feed(message).await.map_err(|error| self.session.failure(&error))?;
+        }
+        Ok(())
     }
 
     /// The error that ends a run which takes no rejects.
@@ -249,7 +259,7 @@ impl Link {
     async fn copy_again(&self, pieces: &[Piece], rows: &Range<u64>) -> Result<Outcome> {
         let mut copy = self.start().await?;
         for (piece, rows) in parts(pieces, rows) {
-            copy.feed(piece.bytes(rows)).await.map_err(|error| self.session.failure(&error))?;
+            self.send(&mut copy, piece.bytes(rows)).await?;
         }
         Ok(end(copy).await)
     }

@@ -22,7 +22,7 @@ use super::stage::Stage;
 use super::watch::Watch;
 use super::{PostgresSinkOptions, refusal};
 
-/// About how much is encoded by one task and sent as one message.
+/// About how much is encoded by one task.
 const PIECE_BYTES: usize = 1 << 20;
 
 /// At a stricter level the commit itself could fail. The check makes the server notice that we

@@ -153,6 +153,11 @@ fn json(text: &[u8]) -> Option<Content> {
         }
         Err(error) => error.is_eof(),
     };
+    // A first value that goes on past its line is a document.
+    let first_line = text.split(|byte| *byte == b'\n').next().unwrap_or_default();
+    let runs_on = first_line.len() < text.len()
+        && serde_json::from_slice::<IgnoredAny>(first_line).is_err_and(|error| error.is_eof());
+    let format = if parses && runs_on { Format::Json } else { format };
     (parses || holds_object).then_some(Content::Json { format, plainly: parses && holds_object })
 }
 
@@ -178,6 +183,7 @@ mod tests {
             (b"{\"a\":oops}\n", json(Format::Jsonl, false)),
             (b"{\"a\":1}\t7\n", json(Format::Jsonl, false)),
             (b"[\n {\"a\":1},", json(Format::Json, true)),
+            (b"{\n \"rows\":[{\"a\":1}]\n}", json(Format::Json, true)),
             (b"[1,2]", json(Format::Json, false)),
             (b"<TICKER>,<DATE>\nA,1\n", Content::Text),
             (b"<?xml version", Content::Xml),

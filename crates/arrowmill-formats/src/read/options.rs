@@ -45,9 +45,5 @@ pub struct ReadOptions {
 
 /// Every format but the table for people, which can only be written.
 fn readable_format(generator: &mut SchemaGenerator) -> Schema {
-    let mut schema = Format::json_schema(generator);
-    if let Some(choices) = schema.get_mut("oneOf").and_then(|it| it.as_array_mut()) {
-        choices.retain(|choice| choice["const"] != Format::Table.to_string());
-    }
-    schema
+    crate::choices_without(generator, &[Format::Table])
 }

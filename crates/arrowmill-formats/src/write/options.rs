@@ -1,7 +1,7 @@
 //! The options of a file sink, and the checked form that the encoders work from.
 
 use derive_setters::Setters;
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
 use crate::dataset::Seam;
@@ -17,10 +17,12 @@ const SHOWN_ROWS: usize = 100;
 #[non_exhaustive]
 pub struct WriteOptions {
     /// The format to write. By default it comes from the name.
+    #[schemars(schema_with = "writable_format")]
     pub(crate) format: Option<Format>,
     /// The codec. Text formats take `gzip`, `zstd`, `bzip2` or `xz`, by default as the name says.
     /// Parquet takes `snappy` (the default), `zstd`, `gzip`, `lz4`, `brotli` or `none`. Arrow takes
     /// `lz4` or `zstd`.
+    #[schemars(schema_with = "writable_codec")]
     pub(crate) compression: Option<Compression>,
     /// CSV: the character between fields, or `tab`. By default a comma, a tab for `.tsv` and `|`
     /// for `.psv`.
@@ -40,6 +42,14 @@ pub struct WriteOptions {
     #[serde(skip)]
     #[setters(skip)]
     pub(crate) seam: Seam,
+}
+
+fn writable_format(generator: &mut SchemaGenerator) -> Schema {
+    crate::choices_without(generator, &[Format::Xml, Format::Xlsx, Format::Fixed, Format::Lines])
+}
+
+fn writable_codec(generator: &mut SchemaGenerator) -> Schema {
+    crate::choices_without(generator, &[Compression::Zip])
 }
 
 /// Options that were checked against each other, with every default filled in.

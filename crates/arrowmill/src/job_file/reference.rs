@@ -10,8 +10,8 @@ const INTRODUCTION: &str = "\
 <!-- Generated from the options structs by scripts/update-docs. Edit their doc comments. -->
 
 Each option is a key in a [job file](cli.md#job-files). With `copy` and `inspect`, `-i KEY=VALUE` sets
-an option of the source and `-o KEY=VALUE` one of the sink. In the library it is a method of the
-same name.
+an option of the source and `-o KEY=VALUE` one of the sink. In the library it is a method of
+the same name on the options struct.
 
 A dotted key is a nested one, and a list can be written with commas: `batch.rows=5000`, `key=a,b`.
 A size is written like `8MiB` or `2GB`, and a duration like `200ms`, `2s` or `5m`.

@@ -114,7 +114,7 @@ impl<T> Connector<T> {
     pub(super) fn fields(&self) -> Fields {
         let format = self.system.format.map(|format| Field {
             shape: Shape::Choice(vec![format.to_owned()]),
-            description: "Needed only where the table does not exist yet.".to_owned(),
+            description: "An existing table is recognised without it.".to_owned(),
             default: None,
             required: false,
         });

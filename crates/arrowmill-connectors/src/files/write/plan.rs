@@ -62,7 +62,7 @@ impl Plan {
         match (kind, options.mode) {
             (_, Some(mode)) if !matches!(mode, Mode::Append | Mode::Replace) => {
                 return Err(Error::invalid("plain files cannot be upserted into")
-                    .with_help("Set `mode` to append or replace, or write to `format=delta`.")
+                    .with_help("Set `mode` to append or replace.")
                     .under("mode"));
             }
             (Kind::StandardOutput, _) => plan.aim_at_stream(None, io::stdout().is_terminal())?,
