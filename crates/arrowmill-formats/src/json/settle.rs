@@ -119,6 +119,9 @@ impl Settler<'_> {
             }
             (declared, _) => self.plan(spot, declared),
         };
+        // One object with a key would make columns, and such a node takes it without a word.
+        self.needs_all_rows |=
+            !is_map && (!node.is_provisional || matches!(node.layout, Layout::Text(_)));
         for field in std::mem::take(&mut self.named) {
             self.warn_of_absence(field.name(), &[VALUE_COLUMN]);
         }

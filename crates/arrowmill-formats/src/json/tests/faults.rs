@@ -140,3 +140,12 @@ fn what_json_lacks_is_named() {
         assert!(document(text).refusal().contains(help), "{}", document(text).refusal());
     }
 }
+
+#[test]
+fn an_object_after_a_sample_of_strings_makes_columns() {
+    for case in lines("\"x\"\n\"y\"\n{\"a\":1}\n").cut_up() {
+        let outcome = case.read();
+        assert_eq!(outcome.batch.schema().field(0).name(), "a");
+        assert_eq!((outcome.lines, outcome.bad_rows.len()), (vec![3], 2));
+    }
+}
