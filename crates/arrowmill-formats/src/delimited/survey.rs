@@ -166,7 +166,11 @@ fn requote(files: &Files, inputs: &[TextInput], seen: &Seen, survey: &Survey) ->
         };
         // The header is read again, since it may be quoted too.
         let settled = files.given.settled_as(&better);
-        let layout = detect::layout(input, &settled, &files.rules, Some(&shape.layout))?;
+        let layout = match detect::layout(input, &settled, &files.rules, Some(&shape.layout)) {
+            // Quoting that ruins a sound header is no better.
+            Err(error) if error.place().line.is_some() => None,
+            layout => layout?,
+        };
         if let Some(mut layout) = layout {
             layout.doubts = detect::doubts(&layout, &files.given);
             amended.insert(index, layout);

@@ -298,3 +298,10 @@ fn the_end_of_a_long_file_is_looked_at() {
     let table = read(format!("id,item,cost\n{}no,town,staff\n{rows}", "1,a,2\n".repeat(50)));
     assert!(table.notices[0].contains("line 52: looks like the start of a second table"));
 }
+
+#[test]
+fn quoting_that_suits_the_rows_but_ruins_the_header_is_not_taken() {
+    let table = read(b"a,',c\n1,2,3\n4,'x,y',6\n7,8,9\n");
+    assert_eq!(table.columns, "a bigint|' bigint|c bigint");
+    assert_eq!((table.rows.len(), table.bad_rows.len()), (2, 1));
+}
