@@ -31,24 +31,49 @@ pub(super) struct Grid<'a> {
 /// One cell, without its enclosing quotes.
 #[derive(Clone, Copy)]
 pub(super) struct GridCell<'a> {
-    text: &'a str,
-    /// The grid's text from the start of this cell on.
-    onward: &'a [u8],
+    /// The grid's text. A short number needs only `head`, and is never sliced from it.
+    all: &'a str,
+    start: usize,
+    end: usize,
+    head: u64,
     is_quoted: bool,
+}
+
+impl<'a> GridCell<'a> {
+    #[inline(always)]
+    fn new(all: &'a str, start: usize, end: usize, is_quoted: bool) -> Self {
+        let head = match all.as_bytes().get(start..start + 8).and_then(<[u8]>::first_chunk) {
+            Some(head) => u64::from_le_bytes(*head),
+            None => last_head(all, start),
+        };
+        Self { all, start, end, head, is_quoted }
+    }
+
+    #[inline(always)]
+    fn bytes(self) -> &'a [u8] {
+        self.all.as_bytes().get(self.start..self.end).unwrap_or_default()
+    }
+}
+
+#[cold]
+fn last_head(all: &str, start: usize) -> u64 {
+    all.get(start..).unwrap_or_default().head()
 }
 
 impl<'a> Cell<'a> for GridCell<'a> {
     #[inline(always)]
     fn text(self) -> &'a str {
-        self.text
+        self.all.get(self.start..self.end).unwrap_or_default()
+    }
+
+    #[inline(always)]
+    fn byte_len(self) -> usize {
+        self.end.saturating_sub(self.start)
     }
 
     #[inline(always)]
     fn head(self) -> u64 {
-        match self.onward.first_chunk() {
-            Some(head) => u64::from_le_bytes(*head),
-            None => self.text.head(),
-        }
+        self.head
     }
 }
 
@@ -63,10 +88,13 @@ impl Grid<'_> {
             if start >= end {
                 return None;
             }
-            let is_quoted = text.as_bytes().get(start) == Some(&quote);
-            let (start, end) = (start + usize::from(is_quoted), end - usize::from(is_quoted));
-            let onward = text.as_bytes().get(start..)?;
-            Some(GridCell { text: text.get(start..end)?, onward, is_quoted })
+            // A branch, which a column makes foreseeable, so that parsing need not wait for it.
+            let cell = GridCell::new(text, start, end, false);
+            Some(if cell.head as u8 == quote {
+                GridCell::new(text, start + 1, end - 1, true)
+            } else {
+                cell
+            })
         })
     }
 
@@ -136,17 +164,19 @@ impl Grid<'_> {
                     nulls.append_n_non_nulls(row - nulls.len());
                     nulls.append_null();
                 }
-                Some(cell) => match (doubled, cell.onward.first_chunk::<STEP>()) {
-                    (Some(quote), _) if cell.is_quoted => {
-                        undouble(cell.text.as_bytes(), quote, |part| bytes.extend_from_slice(part));
+                Some(cell) => {
+                    match (doubled, self.text.as_bytes().get(cell.start..cell.start + STEP)) {
+                        (Some(quote), _) if cell.is_quoted => {
+                            undouble(cell.bytes(), quote, |part| bytes.extend_from_slice(part));
+                        }
+                        (_, Some(step)) if cell.byte_len() <= STEP => {
+                            let end = bytes.len() + cell.byte_len();
+                            bytes.extend_from_slice(step);
+                            bytes.truncate(end);
+                        }
+                        _ => bytes.extend_from_slice(cell.bytes()),
                     }
-                    (_, Some(step)) if cell.text.len() <= STEP => {
-                        let end = bytes.len() + cell.text.len();
-                        bytes.extend_from_slice(step);
-                        bytes.truncate(end);
-                    }
-                    _ => bytes.extend_from_slice(cell.text.as_bytes()),
-                },
+                }
             }
             *offset = bytes.len() as i32;
         }

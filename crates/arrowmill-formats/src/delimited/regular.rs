@@ -24,7 +24,8 @@ impl Visitor for Index {
         let offset = block.offset as u32;
         let separators = block.delimiters | block.row_ends;
         if self.bounds.len() < self.len + BLOCK {
-            self.bounds.resize(2 * self.len + BLOCK, 0);
+            // Zeroed a little at a time, so that it is still in the nearest cache when it is filled.
+            self.bounds.resize(self.len + 32 * BLOCK, 0);
         }
         if let Some(slots) = self.bounds[self.len..].first_chunk_mut() {
             cpu.positions(separators, offset, slots);
@@ -51,14 +52,14 @@ pub(super) fn grid<'a>(
 ) -> Option<Grid<'a>> {
     let (dialect, width) = (layout.grammar.dialect()?, layout.width());
     let mut index = Index {
-        bounds: vec![0; text.len() / 6 + 2 * BLOCK],
+        bounds: Vec::with_capacity(text.len() / 4 + 32 * BLOCK),
         len: 1,
         row_ends: 0,
         inner_breaks: Vec::new(),
         doubled: 0,
         after_quote: 0,
     };
-    index.bounds[0] = u32::MAX;
+    index.bounds.push(u32::MAX);
     if scanner.scan(text, dialect, &mut index)
         || index.after_quote != 0
         || !matches!(text.last(), Some(b'\r' | b'\n'))

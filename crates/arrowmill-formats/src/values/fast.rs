@@ -52,7 +52,7 @@ fn many_digits(mut bytes: &[u8]) -> Option<u64> {
 /// A short cell without its minus sign: its bytes, how many they are, and whether it had one.
 #[inline(always)]
 fn short_unsigned<'a>(cell: impl Cell<'a>) -> Option<(u64, usize, bool)> {
-    let len = cell.text().len();
+    let len = cell.byte_len();
     if len.wrapping_sub(1) >= 8 {
         return None;
     }

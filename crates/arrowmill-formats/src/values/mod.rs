@@ -33,6 +33,12 @@ pub trait Cell<'a>: Copy {
     /// The text.
     fn text(self) -> &'a str;
 
+    /// The length of the text, which may be known without slicing it.
+    #[inline]
+    fn byte_len(self) -> usize {
+        self.text().len()
+    }
+
     /// The first eight bytes, little-endian. Those past the end of the text may hold anything, so a
     /// cell that lies inside a larger buffer can do this with one load.
     #[inline]
