@@ -70,7 +70,8 @@ pub(super) fn grid(piece: &Piece, layout: &Layout, given: &Given) -> (Grid<'stat
             continue;
         }
         if remarks.signs.other_quoting.is_none() {
-            let cure = quoting::cure(&record, raw, layout, given);
+            let cure = quoting::cure(&record, raw, layout, given)
+                .or_else(|| quoting::doubt(&record, layout, given));
             remarks.signs.other_quoting = cure.map(|options| (options, line));
         }
         if let Some(error) = fault(&record, raw, is_utf8, layout) {

@@ -70,6 +70,16 @@ pub(super) fn cure(record: &Record, raw: &[u8], layout: &Layout, given: &Given) 
     })
 }
 
+/// The options that would confirm an unusual guess at the quoting, if `record` counts against it.
+/// Enough such rows overturn the guess, even if no other way would mend one of them.
+pub(super) fn doubt(record: &Record, layout: &Layout, given: &Given) -> Option<String> {
+    let Grammar { quote, escape, .. } = layout.grammar;
+    let is_guessed =
+        given.quote.is_none() && quote != Some(b'"') || given.escape.is_none() && escape.is_some();
+    (is_guessed && breaks(record, &layout.grammar, layout))
+        .then(|| format!("`quote={}` and `escape={}`", spelled(quote), spelled(escape)))
+}
+
 /// The grammar that breaks the fewest lines of as much of `input` as `survey` covers, if that is
 /// not the present one.
 pub(super) fn better(

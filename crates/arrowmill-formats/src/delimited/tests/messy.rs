@@ -305,3 +305,14 @@ fn quoting_that_suits_the_rows_but_ruins_the_header_is_not_taken() {
     assert_eq!(table.columns, "a bigint|' bigint|c bigint");
     assert_eq!((table.rows.len(), table.bad_rows.len()), (2, 1));
 }
+
+#[test]
+fn a_broken_row_contradicts_the_unusual_quoting_of_a_sample() {
+    let text = format!("a|b\n1|\"x\n{}3\n", "2|y\n".repeat(20));
+    let survey = Survey { sample_bytes: 16, ..Survey::default() };
+    let read = |options| read_all(&[text.as_bytes()], &options, &survey);
+    let error = read(ReadOptions::default()).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Contradicted);
+    assert_eq!(error.help(), Some("Set `quote=none` and `escape=none`."));
+    assert_eq!(read(ReadOptions::default().quote("none").escape("none")).unwrap().rows.len(), 22);
+}
