@@ -32,14 +32,22 @@ pub fn data(bytes: &[u8]) -> Result<()> {
 
 /// Whether standard output is a pipe whose reader has gone away.
 #[cfg(unix)]
-pub fn is_stdout_closed() -> bool {
-    let mut stdout = libc::pollfd { fd: libc::STDOUT_FILENO, events: 0, revents: 0 };
-    // SAFETY: the pointer is to one `pollfd`, which outlives the call.
-    unsafe { libc::poll(&raw mut stdout, 1, 0) > 0 }
+pub async fn is_stdout_closed() -> bool {
+    use std::os::fd::AsFd;
+    use tokio::{io::Interest, net::unix::pipe::Sender};
+    /// Only a pipe that is full, and so still has a reader, does not answer at once.
+    const PATIENCE: std::time::Duration = std::time::Duration::from_millis(100);
+
+    // The checked constructor would stop the pipe from blocking, for all who share it. A file
+    // cannot be watched, and has no reader to lose.
+    let pipe = io::stdout().as_fd().try_clone_to_owned().and_then(Sender::from_owned_fd_unchecked);
+    let Ok(pipe) = pipe else { return false };
+    let state = tokio::time::timeout(PATIENCE, pipe.ready(Interest::WRITABLE)).await;
+    matches!(state, Ok(Ok(state)) if state.is_write_closed())
 }
 
 #[cfg(not(unix))]
-pub fn is_stdout_closed() -> bool {
+pub async fn is_stdout_closed() -> bool {
     false
 }
 

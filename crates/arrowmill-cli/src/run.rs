@@ -89,7 +89,7 @@ async fn execute(
         (report.status, report.error) = (status, error);
     }
     summary::warnings(&report, rejects.as_deref());
-    let is_quiet = flags.quiet || (files.writes_stdout() && console::is_stdout_closed());
+    let is_quiet = flags.quiet || (files.writes_stdout() && console::is_stdout_closed().await);
     if outcome.is_ok() && !is_quiet {
         summary::counts(&report, flags.dry_run);
     }
