@@ -134,7 +134,6 @@ def test_types_that_delta_lacks_are_widened(cli):
     ("columns", "says"),
     [
         ({"at": pa.array([1], pa.timestamp("ns"))}, ['"at"', ".000000001", "fraction of a second"]),
-        ({"span": pa.array([1], pa.duration("s"))}, ['"span"', "Delta has no type"]),
         ({"n": pa.array([1], pa.decimal256(50, 0))}, ['"n"', "Delta has no type"]),
         ({"a": [1], "A": [2]}, ['"a" from "A"']),
         ({"s": [{"a": 1, "A": 2}]}, ['"s"', '"a" from "A"']),

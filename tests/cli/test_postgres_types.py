@@ -176,8 +176,8 @@ def test_a_misfit_names_its_place_and_value(cli, database):
 
 def test_types_that_never_convert_are_refused_at_the_start(cli, database):
     database.execute("CREATE TABLE t (id int, v timestamptz)")
-    naive = pa.array([datetime(2025, 1, 1)])
-    copy_column(cli, database, naive, "--dry-run", code=1, says=['column "v"', "AT TIME ZONE"])
+    clock = pa.array([time(1, 2, 3)])
+    copy_column(cli, database, clock, "--dry-run", code=1, says=['column "v"', "cannot become"])
 
 
 def test_random_decimals_and_lists_across_many_pieces(cli, database):

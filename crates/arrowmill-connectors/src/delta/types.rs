@@ -100,8 +100,9 @@ impl Chooser {
             Date32 | Date64 => Delta::DATE,
             Timestamp(_, Some(_)) => Delta::TIMESTAMP,
             Timestamp(_, None) => Delta::TIMESTAMP_NTZ,
-            Time32(_) | Time64(_) => {
-                let message = "Delta has no type for a time of day, so it is stored as text";
+            Time32(_) | Time64(_) | Duration(_) => {
+                let what = if matches!(arrow, Duration(_)) { "duration" } else { "time of day" };
+                let message = format!("Delta has no type for a {what}, so it is stored as text");
                 self.notices.push(Notice::new(message, place));
                 Delta::STRING
             }

@@ -80,11 +80,13 @@ fn times_keep_every_digit() {
 }
 
 #[test]
-fn a_zone_is_never_guessed_or_dropped() {
+fn a_missing_zone_is_utc() {
     let (zoned, plain) = (Timestamp(Second, Some("UTC".into())), Timestamp(Second, None));
-    assert!(check(&plain, &zoned).unwrap_err().to_string().contains("AT TIME ZONE"));
-    assert!(check(&zoned, &plain).unwrap_err().to_string().contains("to_local_time"));
-    assert!(check(&zoned, &Date32).is_err());
+    let riga = Timestamp(Second, Some("Europe/Riga".into()));
+    converts(plain.clone(), "0", zoned.clone(), "1970-01-01T00:00:00Z");
+    converts(riga.clone(), "0", plain.clone(), "1970-01-01T00:00:00");
+    converts(zoned.clone(), "0 1", Date32, "1970-01-01 !");
+    assert!(check(&plain, &riga).unwrap_err().to_string().contains("AT TIME ZONE"));
     assert!(check(&Int64, &plain).is_err());
     assert_eq!(common_type(&zoned, &plain), None);
 }

@@ -1,4 +1,5 @@
-//! Dates, times, timestamps and durations, into other units. A time zone is never guessed.
+//! Dates, times, timestamps and durations, into other units. Between a type with a zone and
+//! one without, the clock is that of UTC, as it is for text.
 
 use arrow::array::{Array, ArrayRef, AsArray, make_array};
 use arrow::compute::cast;
@@ -9,10 +10,11 @@ use arrow::datatypes::{
 
 use super::{Cast, lossless, map, never};
 use crate::Result;
+use crate::values::is_utc;
 
 const NANOS_A_DAY: i64 = 86_400_000_000_000;
 
-/// What a type counts from. Only types of one kind convert into each other.
+/// What a type counts from. Only types of one kind have a common type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
     /// A date or a timestamp with no zone.
@@ -49,18 +51,13 @@ pub(super) fn convert(array: &ArrayRef, to: &DataType) -> Result<Cast> {
     };
     match (kind, new_kind) {
         _ if kind == new_kind => {}
-        (Kind::WallClock, Kind::Instant) => {
+        (Kind::WallClock, Kind::Instant) if !is_in_utc(to) => {
             return Err(never(from, to).with_help(
-                "They have no time zone, and none is guessed: give one in SQL, as in \
-                 `column AT TIME ZONE 'UTC'`.",
+                "They have no time zone, and the column is not in UTC: give one in SQL, with \
+                 `AT TIME ZONE`.",
             ));
         }
-        (Kind::Instant, Kind::WallClock) => {
-            return Err(never(from, to).with_help(
-                "They have a time zone, which would be lost: choose the clock in SQL, as in \
-                 `to_local_time(column AT TIME ZONE 'UTC')`.",
-            ));
-        }
+        (Kind::WallClock, Kind::Instant) | (Kind::Instant, Kind::WallClock) => {}
         _ => return Err(never(from, to)),
     }
     let is_date = matches!(to, DataType::Date32 | DataType::Date64);
@@ -80,6 +77,10 @@ pub(super) fn convert(array: &ArrayRef, to: &DataType) -> Result<Cast> {
         (_, false) => " without losing a fraction of a second",
     };
     Ok(Cast::of_lost(array, result, why))
+}
+
+fn is_in_utc(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Timestamp(_, Some(zone)) if is_utc(zone))
 }
 
 fn to_intervals(array: &ArrayRef, to: &DataType) -> Result<Cast> {

@@ -142,8 +142,7 @@ impl Column<'_> {
             }
             DataType::Timestamp(unit, zone) => {
                 let (digits, zoned) = (digits_of(*unit), zone.is_some());
-                let utc =
-                    matches!(zone.as_deref(), None | Some("UTC" | "Etc/UTC" | "+00:00" | "Z"));
+                let utc = zone.as_deref().is_none_or(super::is_utc);
                 self.primitive::<Int64Type, C>(
                     cells,
                     |cell| fast::timestamp(cell.text(), digits, zoned).filter(|_| iso),

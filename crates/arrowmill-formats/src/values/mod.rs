@@ -68,3 +68,8 @@ pub(crate) fn is_moment(value: &str, rules: &Rules) -> bool {
 fn unpadded(text: &str) -> &str {
     text.trim_matches(' ')
 }
+
+/// Whether an Arrow time zone is a name for UTC.
+pub(crate) fn is_utc(zone: &str) -> bool {
+    matches!(zone, "UTC" | "Etc/UTC" | "+00:00" | "Z")
+}
