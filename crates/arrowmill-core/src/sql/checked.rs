@@ -1,13 +1,15 @@
-//! Makes integer arithmetic and sums fail where DataFusion's would wrap round.
+//! Makes integer arithmetic and sums fail where DataFusion's would wrap round, and floats become
+//! the decimals that they spell.
 
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::compute::kernels::numeric;
-use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, Decimal128Type, Field, FieldRef, Int64Type};
+use arrow::compute::kernels::zip::zip;
+use arrow::compute::{CastOptions, cast_with_options, is_not_null};
+use arrow::datatypes::{DataType, Decimal128Type, Field, FieldRef, Float64Type, Int64Type};
 use arrow::error::ArrowError;
-use arrowmill_formats::Error;
+use arrowmill_formats::{Error, cast};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, DFSchema, internal_err};
 use datafusion::config::ConfigOptions;
@@ -58,6 +60,16 @@ fn check_operator(expr: Expr, input: &DFSchema) -> Result<Transformed<Expr>> {
             Operator::Multiply => (Operation::Multiply, vec![&**left, right]),
             _ => return Ok(Transformed::no(expr)),
         },
+        Expr::Cast(cast)
+            if cast.field.data_type().is_decimal()
+                && cast.expr.get_type(input).is_ok_and(|from| from == DataType::Float64) =>
+        {
+            // The cast stays, idle: only under one does DataFusion give a join key its own name.
+            let mut cast = cast.clone();
+            *cast.expr = Operation::ToDecimal
+                .call(cast.field.data_type().clone(), vec![Expr::clone(&cast.expr)]);
+            return Ok(Transformed::yes(Expr::Cast(cast)));
+        }
         Expr::Negative(operand) => (Operation::Negate, vec![&**operand]),
         _ => return Ok(Transformed::no(expr)),
     };
@@ -115,6 +127,7 @@ fn widen_argument(mut expr: Expr, input: &DFSchema) -> Result<Transformed<Expr>>
     };
     let wide = match argument.get_type(input)? {
         integer if integer.is_integer() => DataType::Decimal128(20, 0),
+        DataType::Duration(_) => DataType::Decimal128(20, 0),
         DataType::Decimal32(digits, scale) | DataType::Decimal64(digits, scale) => {
             DataType::Decimal128(digits, scale)
         }
@@ -135,6 +148,7 @@ enum Operation {
     Negate,
     Widen,
     Narrow,
+    ToDecimal,
 }
 
 impl Operation {
@@ -161,6 +175,7 @@ impl ScalarUDFImpl for Checked {
             Operation::Negate => "checked_negate",
             Operation::Widen => "widened",
             Operation::Narrow => "checked_sum",
+            Operation::ToDecimal => "spelled_decimal",
         }
     }
 
@@ -175,7 +190,7 @@ impl ScalarUDFImpl for Checked {
             Operation::Subtract => binary(Operator::Minus),
             Operation::Multiply => binary(Operator::Multiply),
             Operation::Negate => arguments.first().map(|operand| -operand.clone()),
-            Operation::Widen => arguments.first().cloned(),
+            Operation::Widen | Operation::ToDecimal => arguments.first().cloned(),
             Operation::Narrow => None,
         };
         Ok(original.map_or_else(|| self.name().to_owned(), |expr| expr.schema_name().to_string()))
@@ -207,6 +222,9 @@ impl ScalarUDFImpl for Checked {
             (Operation::Widen | Operation::Narrow, [operand]) => {
                 unary(operand, &|values| convert(&values, &self.result))
             }
+            (Operation::ToDecimal, [operand]) => {
+                unary(operand, &|floats| to_decimals(&floats, &self.result))
+            }
             _ => return internal_err!("{} has the wrong number of arguments", self.name()),
         };
         result.map_err(|error| self.explain(error))
@@ -214,15 +232,42 @@ impl ScalarUDFImpl for Checked {
 }
 
 fn convert(values: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
+    let strictly = |values: &ArrayRef, to: &DataType| {
+        cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })
+    };
+    if [values.data_type(), to].iter().any(|side| matches!(side, DataType::Duration(_))) {
+        return strictly(&strictly(values, &DataType::Int64)?, to);
+    }
     match values.as_primitive_opt::<Int64Type>() {
         // Every one fits, and the cast kernel would spend longer checking that than the sum takes.
         Some(integers) => {
             Ok(Arc::new(integers.unary::<_, Decimal128Type>(i128::from).with_data_type(to.clone())))
         }
-        None => {
-            cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })
-        }
+        None => strictly(values, to),
     }
+}
+
+/// Arrow scales in floating point, which makes 4321.069999999999488 of 4321.07, so that it no longer
+/// equals a decimal of the same spelling. Its result stands only where there is rounding to do, or
+/// the scaled value is small enough to be right.
+fn to_decimals(floats: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
+    use DataType::*;
+    const SURE_DIGITS: i32 = 15;
+
+    let rounded = convert(floats, to)?;
+    let (
+        Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale) | Decimal256(_, scale),
+        Some(floats),
+    ) = (to, floats.as_primitive_opt::<Float64Type>())
+    else {
+        return Ok(rounded);
+    };
+    let sure = 10_f64.powi(SURE_DIGITS - i32::from(*scale));
+    let large = floats.unary_opt::<_, Float64Type>(|float| (float.abs() >= sure).then_some(float));
+    let spelled = cast::exact(&(Arc::new(large) as ArrayRef), to)
+        .map_err(|error| ArrowError::ExternalError(Box::new(error)))?
+        .array;
+    zip(&is_not_null(&spelled)?, &spelled, &rounded)
 }
 
 impl Checked {
@@ -235,14 +280,14 @@ impl Checked {
             }
             _ => return error,
         };
-        let wider = if self.result.is_integer() {
-            "DECIMAL(38, 0)"
-        } else {
-            "a DECIMAL of up to 76 digits"
+        let help = match &self.result {
+            DataType::Duration(_) => "Add up their seconds instead, with extract(epoch FROM ...).",
+            integer if integer.is_integer() => "Cast the values to DECIMAL(38, 0) or DOUBLE first.",
+            _ => "Cast the values to a DECIMAL of up to 76 digits or DOUBLE first.",
         };
         let error =
             Error::failed(format!("overflow in SQL: {what} does not fit in {}", self.result))
-                .with_help(format!("Cast the values to {wider} or DOUBLE first."));
+                .with_help(help);
         Failure::from(error).into()
     }
 }

@@ -3,9 +3,12 @@
 
 mod checked;
 mod errors;
+mod literals;
+mod pool;
 mod query;
 mod session;
 mod spelling;
+mod times;
 mod vars;
 
 pub(crate) use self::errors::failure_of;

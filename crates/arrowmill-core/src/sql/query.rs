@@ -18,7 +18,7 @@ use datafusion::sql::sqlparser::tokenizer::{TokenWithSpan, Tokenizer};
 
 use super::errors::Mistakes;
 use super::spelling::{self, Definitions};
-use super::vars;
+use super::{literals, vars};
 use crate::failure::Outcome;
 use crate::settings::Settings;
 
@@ -110,7 +110,10 @@ fn parse(text: &str, tokens: &[TokenWithSpan], dialect: Option<&str>) -> Result<
     let statements = parser.and_then(|mut parser| parser.parse_statements());
     let mut statements = statements.map_err(|error| Mistakes { text, tokens }.in_syntax(&error))?;
     match (statements.pop_front(), statements.len()) {
-        (Some(Statement::Statement(query)), 0) if matches!(*query, ast::Statement::Query(_)) => {
+        (Some(Statement::Statement(mut query)), 0)
+            if matches!(*query, ast::Statement::Query(_)) =>
+        {
+            literals::keep_digits(&mut query);
             Ok(Statement::Statement(query))
         }
         _ => Err(not_a_query()),

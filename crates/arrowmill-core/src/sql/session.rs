@@ -10,13 +10,15 @@ use datafusion::catalog::{
 };
 use datafusion::error::Result;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
-use datafusion::execution::memory_pool::{FairSpillPool, TrackConsumersPool};
+use datafusion::execution::memory_pool::TrackConsumersPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 use tempfile::TempDir;
 
 use super::checked::CheckedArithmetic;
+use super::pool::{MERGE_FAN_IN, SqlPool};
+use super::times::{self, FarDates, ZonedInUtc};
 use crate::attempt::Attempt;
 
 const MIB: usize = 1 << 20;
@@ -51,17 +53,19 @@ impl Session {
                 RuntimeEnvBuilder::from_runtime_env(&session.runtime_env()),
             ),
             None => (
-                SessionStateBuilder::new_with_default_features(),
+                SessionStateBuilder::new_with_default_features()
+                    .with_type_planner(Arc::new(ZonedInUtc)),
                 SessionConfig::new(),
                 RuntimeEnvBuilder::new(),
             ),
         };
-        let pool =
-            TrackConsumersPool::new(FairSpillPool::new(attempt.budget.sql), NonZero::<usize>::MIN);
+        let pool = TrackConsumersPool::new(SqlPool::new(attempt.budget.sql), NonZero::<usize>::MIN);
         let disk = scratch
             .map_or(DiskManagerMode::Disabled, |folder| DiskManagerMode::Directories(vec![folder]));
-        let disk =
-            DiskManagerBuilder::default().with_mode(disk).with_max_temp_directory_size(u64::MAX);
+        let disk = DiskManagerBuilder::default()
+            .with_mode(disk)
+            .with_max_temp_directory_size(u64::MAX)
+            .with_max_spill_merge_fan_in(MERGE_FAN_IN);
         let mut runtime = runtime.with_memory_pool(Arc::new(pool)).with_disk_manager_builder(disk);
         runtime.disk_manager = None;
 
@@ -74,8 +78,11 @@ impl Session {
         datafusion_functions_json::register_all(&mut base)?;
         if attempt.settings.session.is_some() {
             own.into_iter().try_for_each(|function| base.register_udf(function).map(drop))?;
+        } else {
+            base.register_udf(times::now_in_utc())?;
         }
-        base.mark_start_execution();
+        base.register_expr_planner(Arc::new(FarDates))?;
+        times::start_clock(&mut base);
         Ok(Self { base })
     }
 
