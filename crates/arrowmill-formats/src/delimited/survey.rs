@@ -28,13 +28,14 @@ pub(crate) fn open(
 ) -> Result<Box<dyn Reader>> {
     let mut rules = Rules::new(&options.values)?;
     let mut files = Files::new(options.delimited.check()?, rules.clone());
-    let inputs = TextInput::all(inputs, options)?;
+    let (stored, inputs) = (inputs.clone(), TextInput::all(inputs, options)?);
     learn_columns(&mut files, &inputs, survey)?;
     if files.first().is_some_and(|layout| layout.grammar.delimiter.bytes() == b";") {
         rules = rules.with_syntax(Syntax::CommaLikely);
     }
 
     let mut seen = gather(&files, &inputs, &rules, survey)?;
+    let doubts_quoting = seen.signs.values().any(|signs| signs.other_quoting.is_some());
     // Quoting comes first, since it decides how many fields a row has.
     for amend in [requote, widen] {
         let amended = amend(&files, &inputs, &seen, survey)?;
@@ -42,6 +43,11 @@ pub(crate) fn open(
             files.amend(amended);
             seen = gather(&files, &inputs, &rules, survey)?;
         }
+    }
+    // A sample that reached the end is never contradicted, but its quoting was chosen on less.
+    let is_whole_sample = survey.depth == Depth::Sample && seen.coverage.is_complete;
+    if doubts_quoting && is_whole_sample && inputs.iter().all(|input| input.size().is_some()) {
+        return open(stored, options, &Survey { depth: Depth::Full, ..survey.clone() });
     }
     let has_hidden = drop_empty_margins(&mut files, &mut seen);
 

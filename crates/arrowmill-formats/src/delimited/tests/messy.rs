@@ -316,3 +316,18 @@ fn a_broken_row_contradicts_the_unusual_quoting_of_a_sample() {
     assert_eq!(error.help(), Some("Set `quote=none` and `escape=none`."));
     assert_eq!(read(ReadOptions::default().quote("none").escape("none")).unwrap().rows.len(), 22);
 }
+
+#[test]
+fn an_open_quote_that_ends_a_sample_does_not_choose_the_quoting() {
+    let text = format!("a   {}   b   2.5\n22    z  ' {}\r\nc", "x".repeat(70), "y".repeat(14));
+    let options = ReadOptions::default().delimiter("aligned");
+    let read = |depth, sample_bytes| {
+        read_all(&[text.as_bytes()], &options, &Survey { depth, sample_bytes, ..Survey::default() })
+    };
+    for sample_bytes in 1..text.len() {
+        match read(Depth::Sample, sample_bytes) {
+            Ok(table) => assert_eq!(table, read(Depth::Full, sample_bytes).unwrap()),
+            Err(error) => assert_eq!(error.kind(), ErrorKind::Contradicted),
+        }
+    }
+}
