@@ -153,3 +153,18 @@ def test_appended_rows_fill_an_empty_first_column(cli: Cli) -> None:
     cli.write("out.csv", ",a,b\n,1,2\n")
     cli.run("copy", cli.write("in.csv", "a,b\n3,4\n"), "out.csv", "-o", "mode=append")
     assert cli.read("out.csv") == ",a,b\n,1,2\n,3,4\n"
+
+
+def test_a_row_of_nulls_is_plain_delimiters_and_is_not_dropped_in_silence(cli: Cli) -> None:
+    table = pa.table({"n": [1, None, 3], "s": ["a", None, "c"]})
+    cli.run("copy", cli.write_parquet("in.parquet", table), "out.csv")
+    assert cli.read("out.csv") == "n,s\n1,a\n,\n3,c\n"
+    assert cli.load("out.csv", says=["line 3", "`skip_empty_rows`"]).num_rows == 2
+    assert cli.load("out.csv", "-i", "skip_empty_rows=false").to_pydict() == table.to_pydict()
+
+
+def test_only_the_files_that_have_a_title_lose_their_first_line(cli: Cli) -> None:
+    cli.write("in/1.csv", "Sales in May\nn,s\n1,a\n")
+    cli.write("in/2.csv", "n,s\n2,b\n")
+    table = cli.load("in/*.csv", says=["`skip=1` if every file that is read starts so"])
+    assert table.to_pydict() == {"n": [1, 2], "s": ["a", "b"]}

@@ -124,14 +124,39 @@ impl<'a> Columns<'a> {
         self.figures().any(|column| row.row.names_figure(column))
     }
 
+    /// Whether `row` has only words, some of them above numbers or dates, such as a logger's `Avg`.
+    pub fn are_labelled_by(&self, row: &Filled) -> bool {
+        !row.row.values().any(|cell| cell.kind.is_typed())
+            && self.figures().any(|column| row.row.kind(column) == Kind::Text)
+    }
+
+    /// Whether these columns are text, and `row` has one number or date, as titles often do.
+    fn lack_figure_of(&self, row: &Filled) -> bool {
+        let typed = row.row.values().filter(|cell| cell.kind.is_typed()).count();
+        typed == 1 && self.typed().next().is_none()
+    }
+
+    /// Whether two signs show that `row` is a title, though it is as wide as the `header`.
+    pub fn have_wide_title(&self, row: &Filled, header: &Filled) -> bool {
+        let signs = [
+            self.lack_figure_of(row),
+            words::is_detail(row.label()),
+            header.row.has_common_names(),
+        ];
+        signs.into_iter().filter(|&sign| sign).count() > 1 && row.row.common_names() == 0
+    }
+
     /// Whether the `second` row would make as good a header as the `first`.
     pub fn has_rival_header(&self, first: &Filled, second: &Filled) -> bool {
         let is_repeat = first.row.cells == second.row.cells;
-        second.row.is_wordy()
-            && !is_repeat
-            && self.stand_out_from(second)
+        let heads_figures = self.stand_out_from(second)
             && (self.figures().count() > 1
                 || self.are_named_by(second)
-                || words::is_detail(first.label()) && !self.are_named_by(first))
+                || words::is_detail(first.label()) && !self.are_named_by(first));
+        let heads_text = || {
+            second.row.has_common_names() && first.row.common_names() == 0
+                || first.count > 1 && !self.rows.is_empty() && self.lack_figure_of(first)
+        };
+        second.row.is_wordy() && !is_repeat && (heads_figures || heads_text())
     }
 }

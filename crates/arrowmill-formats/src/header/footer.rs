@@ -89,7 +89,8 @@ fn starts_table(rows: &[Filled], index: usize, data: &Columns) -> bool {
         row.len() != rows[0].len() && own.rows.iter().all(|it| it.len() == row.len());
     !own.rows.is_empty()
         && (own.stand_out_from(row) && (is_apart || data.stand_out_from(row))
-            || is_apart && (is_other_shape || data.stand_out_from(row)))
+            || is_apart
+                && (is_other_shape || data.stand_out_from(row) || row.row.has_common_names()))
 }
 
 fn is_totals(row: &Filled, above: &[Filled], are_all: bool) -> bool {

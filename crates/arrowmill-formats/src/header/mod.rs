@@ -79,14 +79,19 @@ impl Heading {
         guesses.line = first.row.line;
 
         let mut body = &filled[header.end..];
-        if let (false, [second, rest @ ..]) = (header.is_empty(), body) {
-            let columns = Columns::of(rest);
-            if request.units.unwrap_or_else(|| columns.has_units(second)) {
-                guesses.units = request.units.is_none().then_some(second.row.line);
-                body = rest;
-            } else if request.is_open() && columns.has_rival_header(first, second) {
-                guesses.rival = Some(second.row.line);
-            }
+        if let (false, [second, rest @ ..]) = (header.is_empty(), body)
+            && request.units.unwrap_or_else(|| Columns::of(rest).has_units(second))
+        {
+            guesses.units = request.units.is_none().then_some(second.row.line);
+            body = rest;
+        }
+        if let (false, [next, rest @ ..]) = (header.is_empty(), body)
+            && request.is_open()
+            && let columns = Columns::of(rest)
+            && (columns.has_rival_header(first, next)
+                || guesses.units.is_some() && columns.are_labelled_by(next))
+        {
+            guesses.rival = Some(next.row.line);
         }
 
         let is_listed =
@@ -165,7 +170,7 @@ impl Guesses {
             let lines = if skip == 1 { "1 line".to_owned() } else { format!("{skip} lines") };
             let message = format!(
                 "skipped {lines} above the table, which starts on line {start}. Set `skip={skip}` \
-                 if that is right, or `skip=0` if it is not."
+                 if every file that is read starts so, or `skip=0` if that is part of the table."
             );
             notices.push(at(*line, message));
         }
@@ -180,8 +185,8 @@ impl Guesses {
             at(line, message.to_owned())
         }));
         notices.extend(self.rival.map(|line| {
-            let message = "the row is read as data, but looks like a header and makes columns of \
-                           numbers or dates text. Set `header` to the line or lines of the header.";
+            let message = "the row is read as data, but looks like a header, and can make columns \
+                           text. Set `header` to the line or lines of the header.";
             at(line, message.to_owned())
         }));
         notices

@@ -97,6 +97,16 @@ impl Row {
         words::names_a_figure(self.text(column))
     }
 
+    /// How many cells hold what columns are often called.
+    pub fn common_names(&self) -> usize {
+        self.values().filter(|cell| words::names_a_column(&cell.text)).count()
+    }
+
+    /// Whether most cells, and at least two, hold what columns are often called.
+    pub fn has_common_names(&self) -> bool {
+        self.common_names() * 2 > self.values().count().max(2)
+    }
+
     /// The cells that are not empty.
     pub fn values(&self) -> impl Iterator<Item = &Cell> {
         self.cells.iter().filter(|cell| cell.kind != Kind::Empty)

@@ -64,7 +64,11 @@ impl<'a> Candidate<'a> {
         if self.is_header {
             above.iter().all(|row| self.is_plainly_under(row))
         } else if self.first.row.is_wordy() {
-            self.first.count > 1 && above.iter().all(|row| self.is_probably_under(row))
+            let is_in_section = above.last().is_some_and(is_section);
+            let is_title = |row: &Filled| {
+                is_in_section && row.count < self.first.count || self.is_probably_under(row)
+            };
+            self.first.count > 1 && above.iter().all(is_title)
         } else {
             self.is_headless_under(above, has_more)
         }
@@ -110,6 +114,7 @@ impl<'a> Candidate<'a> {
             || is_marked && (self.is_apart || row.label().ends_with(':'))
             || row.label().starts_with("# ") && row.len() != self.first.len()
             || row.count == 1 && (self.first.count > 2 || is_prose(row))
+            || self.body.have_wide_title(row, self.first)
             || row.count == 2
                 && self.first.count > 3
                 && row.row.values().any(|it| it.kind.is_typed())
@@ -136,6 +141,11 @@ impl<'a> Candidate<'a> {
             && !is_lone_name
             && (above.iter().any(|row| is_marked(row) || is_prose(row)) || has_more)
     }
+}
+
+/// A line such as `[Data]`, with which instruments divide their files.
+fn is_section(row: &Filled) -> bool {
+    row.count == 1 && row.label().starts_with('[') && row.label().ends_with(']')
 }
 
 fn is_prose(row: &Filled) -> bool {

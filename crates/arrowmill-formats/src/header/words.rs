@@ -7,6 +7,12 @@ const DETAIL_WORDS: &str = "report export exported generated created printed ext
 /// What columns of numbers and dates are often called.
 const FIGURE_NAMES: &str = "id no nr number total amount sum price cost qty quantity count value \
     date time timestamp year age score balance debit credit rate weight datum betrag preis montant";
+/// What columns of text are often called.
+const TEXT_NAMES: &str = "name surname firstname lastname username city town country region state \
+    county address street postcode zip email phone team department company supplier customer \
+    product item category type status description code label role title author comment note notes \
+    colour color size gender language url key field column source target destination vorname \
+    nachname stadt ort land nom ville pays nombre ciudad";
 const TOTAL_WORDS: &str = "total totals subtotal subtotals sum summe gesamt gesamtsumme insgesamt \
     zwischensumme totaal totale totales totaux totalt summa suma razem celkem yhteensä kopā toplam \
     итого всего 合计 总计 合計 総計 小计 小計 합계 총계";
@@ -50,6 +56,10 @@ pub(super) fn is_comment(text: &str) -> bool {
 
 pub(super) fn names_a_figure(text: &str) -> bool {
     matches!(&words_of(text)[..], [.., last] if lists(FIGURE_NAMES, last))
+}
+
+pub(super) fn names_a_column(text: &str) -> bool {
+    matches!(&words_of(text)[..], [last] | [_, last] if lists(TEXT_NAMES, last) || lists(FIGURE_NAMES, last))
 }
 
 /// `Total`, `Grand total:` or `Total for March`.

@@ -82,6 +82,45 @@ fn what_stands_above_the_header_is_skipped_and_reported() {
 }
 
 #[test]
+fn a_title_as_wide_as_a_table_of_text_is_skipped_or_reported() {
+    let under = |above: &str| format!("{above}\nname,city,team\nAnn,Riga,red\n");
+    for above in ["Report,Q1,2025", "Staff,HR,2025-01-03", "Exported by,Ann,Finance"] {
+        check(&[(&under(above), "name|city|team", "Ann|Riga|red", &["`skip=1`"])]);
+    }
+    let rival: &[&str] = &["line 2: the row is read as data, but looks like a header"];
+    check(&[
+        (&under("Staff,North,Final"), "Staff|North|Final", "name|city|team / Ann|Riga|red", rival),
+        ("Crop,2025\nfruit,soil\nfig,dry\n", "Crop|2025", "fruit|soil / fig|dry", rival),
+        (&under("[Header]\nRun,7\n\n[Data]"), "name|city|team", "Ann|Riga|red", &["`skip=4`"]),
+        (
+            "Period,2024,2025\nMay,wet,dry\nJune,dry,wet\n",
+            "Period|2024|2025",
+            "May|wet|dry / June|dry|wet",
+            &[],
+        ),
+        ("Source,Target\nname,title\ncity,town\n", "Source|Target", "name|title / city|town", &[]),
+    ]);
+}
+
+#[test]
+fn names_among_the_rows_are_reported() {
+    check(&[
+        (
+            "name,city\nAnn,Riga\nBo,Oslo\n\nproduct,colour\nhat,red\n",
+            "name|city",
+            "Ann|Riga / Bo|Oslo / product|colour / hat|red",
+            &["line 5: the row with \"product\" looks like the start of a second table"],
+        ),
+        (
+            "u,i\n(V),(A)\n,Avg\n1,2\n3,4\n",
+            "u bigint|i",
+            "-|Avg / 1|2 / 3|4",
+            &["line 2: skipped a row of units", "line 3: the row is read as data"],
+        ),
+    ]);
+}
+
+#[test]
 fn padding_and_margins_leave_no_trace() {
     for text in [
         format!("sep=;\n{}", TABLE.replace(',', ";")),
