@@ -12,13 +12,13 @@ use super::blocks::Scanner;
 use super::files::Shape;
 use super::grammar::Grammar;
 use super::grid::Grid;
-use super::irregular::{self, Remarks, readable};
+use super::irregular::{self, Remarks};
 use super::layout::Layout;
 use super::options::Given;
 use super::regular;
 use super::tail::TAIL_BYTES;
 use crate::header::{self, Footer, Kind, Row};
-use crate::text::Piece;
+use crate::text::{Piece, readable};
 use crate::values::{Cell, Converted, Coverage, Evidence, Fault, Rules, Typing};
 use crate::{BadRow, Decoded, Error, ErrorKind, Lines, Notice, Place, Result, quoted};
 

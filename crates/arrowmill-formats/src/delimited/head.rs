@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use super::grammar::Grammar;
-use super::irregular::{readable, unreadable};
+use super::irregular::unreadable;
 use super::layout::{Layout, Repeats};
 use super::options::Given;
 use super::plain::{Flaw, Record, Tokenizer};
 use crate::header::{Cell, Heading, Kind, Row};
+use crate::text::readable;
 use crate::values::Rules;
 use crate::{Error, Place, Result};
 

@@ -8,7 +8,7 @@ use super::layout::Layout;
 use super::options::Given;
 use super::plain::{Flaw, Record, Tokenizer};
 use super::quoting;
-use crate::text::{LineEnds, Piece};
+use crate::text::{LineEnds, Piece, readable};
 use crate::{BadRow, Error, Lines, Notice, Place, quoted};
 
 const QUOTE: u8 = b'"';
@@ -164,10 +164,4 @@ pub(super) fn unreadable(record: &Record, raw: &[u8], is_utf8: bool) -> Option<(
     let index = (0..record.fields.len()).find(|&index| str::from_utf8(field(index)).is_err())?;
     let error = Error::failed(format!("{} is not valid UTF-8", quoted(&readable(field(index)))));
     Some((error.with_help("Set `encoding` to the file's code page."), index))
-}
-
-/// Bytes as text, with `\xNN` for each that is not UTF-8, so that none is lost.
-pub(super) fn readable(bytes: &[u8]) -> String {
-    let chunks = bytes.utf8_chunks();
-    chunks.map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii())).collect()
 }

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::grammar::Grammar;
 use crate::header::{Cell, Row};
+use crate::text::readable;
 use crate::values::Rules;
 
 /// What is wrong with a row's quotes, the worst last.
@@ -55,7 +56,7 @@ impl Record<'_> {
 
     /// The row as the heuristics see it, in a text that starts on `first_line`.
     pub fn to_row(&self, first_line: u64, rules: &Rules) -> Row {
-        let cell = |index| Cell::guess(&super::irregular::readable(self.field(index)), rules);
+        let cell = |index| Cell::guess(&readable(self.field(index)), rules);
         let cells = (0..self.fields.len()).map(cell).collect();
         Row { line: first_line + self.lines_before, cells }
     }
