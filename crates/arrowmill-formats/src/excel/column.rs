@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    ArrayRef, BooleanArray, BooleanBufferBuilder, PrimitiveArray, StringArray, StringBuilder,
+    ArrayRef, AsArray, BooleanArray, BooleanBufferBuilder, PrimitiveArray, StringArray,
+    StringBuilder,
 };
 use arrow::buffer::NullBuffer;
 use arrow::compute::kernels::zip::zip;
@@ -90,6 +91,11 @@ impl Column {
             Plan::Cells(_) => surprise(),
             Plan::Declared(_) => None,
         }
+    }
+
+    /// Takes back the warning about the spelling of its text, if `converted` cells are plain text.
+    pub fn withdrawal(&self, converted: &ArrayRef) -> Option<Notice> {
+        self.typing.withdrawal(converted.as_string_opt::<i32>()?)
     }
 
     /// It fails, as contradicted, at a cell with which a full survey might have decided otherwise.

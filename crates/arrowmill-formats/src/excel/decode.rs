@@ -82,6 +82,7 @@ impl Decoder {
             let converted = column.convert(&grid, &entries).map_err(locate)?;
             notices.extend(self.lost_values(&grid, &entries, column));
             notices.extend(self.placeholders(&grid, position, column));
+            notices.extend(column.withdrawal(&converted.array));
             arrays.push(converted.array);
             misfits.extend(converted.misfits);
         }

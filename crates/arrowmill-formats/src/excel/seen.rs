@@ -152,9 +152,13 @@ impl Seen {
             (numbers, None | Some(DataType::Int64)) if numbers.is_numeric() => {
                 (format!("numbers such as {text} are stored as text"), numbers)
             }
+            (numbers, Some(own @ DataType::Float64)) if numbers.is_numeric() && self.lead <= 0 => {
+                (format!("numbers such as {text} are stored as text"), own)
+            }
             (_, Some(own)) if self.lead > 0 && *own != DataType::Utf8 => {
                 (format!("{text} is text, unlike most of the cells"), own)
             }
+            (_, None) => return as_csv.notice(place.clone()),
             _ => return None,
         };
         let choice = match other {

@@ -78,7 +78,11 @@ impl Decoder {
             file: records.place(None).file,
             lines: lines(&kept),
             bad_rows,
-            notices: found.into_iter().chain(notices.into_values()).collect(),
+            notices: found
+                .into_iter()
+                .chain(notices.into_values())
+                .chain(faults.withdrawals)
+                .collect(),
             raw,
             ..Decoded::new(batch)
         })

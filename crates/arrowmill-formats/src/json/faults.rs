@@ -2,7 +2,7 @@
 
 use super::plan::{Layout, Node};
 use crate::values::sql_type_name;
-use crate::{Error, ErrorKind, Place, quoted};
+use crate::{Error, ErrorKind, Notice, Place, quoted};
 
 /// Things to report once the records that they stand in are known to be JSON.
 #[derive(Debug)]
@@ -15,11 +15,19 @@ pub(super) struct Faults {
     pub(super) misfits: Vec<(usize, Error)>,
     /// The paths of keys that stood twice in one object.
     pub(super) repeats: Vec<(usize, String)>,
+    /// What takes back the survey's warnings about columns that have turned out to be plain text.
+    pub(super) withdrawals: Vec<Notice>,
 }
 
 impl Faults {
     pub(super) fn new(is_surveyed: bool) -> Self {
-        Self { is_surveyed, contradiction: None, misfits: Vec::new(), repeats: Vec::new() }
+        Self {
+            is_surveyed,
+            contradiction: None,
+            misfits: Vec::new(),
+            repeats: Vec::new(),
+            withdrawals: Vec::new(),
+        }
     }
 
     /// Notes a contradiction or a misfit at `at`.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use arrow::array::{ArrayRef, new_null_array};
+use arrow::array::{ArrayRef, AsArray, new_null_array};
 use arrow::compute::is_not_null;
 use arrow::compute::kernels::zip::zip;
 use arrow::datatypes::DataType;
@@ -77,6 +77,8 @@ impl<'p> Scalars<'p> {
                 Err(contradiction) => note(contradiction),
                 Ok(Converted { array, misfits }) => {
                     misfits.into_iter().for_each(note);
+                    let texts = array.as_string_opt::<i32>();
+                    faults.withdrawals.extend(texts.and_then(|texts| typing.withdrawal(texts)));
                     whole = Some(match whole {
                         Some(others) => zip(&is_not_null(&array)?, &array, &others)?,
                         None => array,

@@ -255,10 +255,11 @@ impl<F: RowFormat> Decoder<F> {
             let line = grid.rows.get(fault.row).map_or(piece.first_line, |(_, line)| *line);
             fault.error.at(Place::file(Arc::clone(&piece.file)).line(line))
         };
-        let (mut arrays, mut bad_rows) = (Vec::new(), Vec::new());
+        let (mut arrays, mut bad_rows, mut withdrawals) = (Vec::new(), Vec::new(), Vec::new());
         let mut is_good = vec![true; grid.rows.len()];
         for &column in &self.columns {
             let converted = self.typings[column].convert(grid.column(column)).map_err(locate)?;
+            withdrawals.extend(self.typings[column].withdrawal(grid.column(column)));
             arrays.push(converted.array);
             for misfit in converted.misfits {
                 if std::mem::take(&mut is_good[misfit.row]) {
@@ -282,6 +283,7 @@ impl<F: RowFormat> Decoder<F> {
         bad_rows.extend(grid.bad_rows);
         bad_rows.sort_by_key(|bad_row| bad_row.place().line);
         (decoded.bad_rows, decoded.notices) = (bad_rows, grid.notices);
+        decoded.notices.extend(withdrawals);
         Ok(decoded)
     }
 }

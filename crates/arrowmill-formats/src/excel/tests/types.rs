@@ -81,6 +81,8 @@ fn text_that_hides_among_numbers_draws_a_warning() {
          Set `types.b` to `text` or `double`.",
     ]);
     case.with(json!({"types": {"a": "bigint", "b": "text"}})).run().unwrap().warns(&[]);
+    let case = sheet(&["a|b", "'1,234.5|$5", "2.5|$7.50"]);
+    case.run().unwrap().warns(&["\"1,234.5\" are stored as text", "its numbers have a currency"]);
 }
 
 #[test]
