@@ -50,7 +50,7 @@ def grown(name: str, setup: Setup) -> Strain:
             )
             for path, report in zip((source, large), reports, strict=True)
         ]
-        take_turns(lanes, min(setup.runs, 2))
+        take_turns(lanes, 1)
         few, many = (
             json.loads(report.read_text())["sources"]["input"]["rows"] for report in reports
         )

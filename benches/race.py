@@ -10,6 +10,9 @@ from destinations import Destination
 from measure import Sample, Score, measure, score
 from workloads import Workload
 
+# A run this long evens out its own noise, so fewer are timed.
+SLOW_SECONDS, SLOW_RUNS = 7, 2
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -63,7 +66,9 @@ def take_turns(lanes: Sequence[Lane], runs: int) -> None:
     """Another contender starts each round, so that drift in the machine's speed favours none."""
     for number in range(1 + runs):
         for turn in range(len(lanes)):
-            lanes[(number + turn) % len(lanes)].run()
+            lane = lanes[(number + turn) % len(lanes)]
+            if number <= SLOW_RUNS or min(run.seconds for run in lane.runs) < SLOW_SECONDS:
+                lane.run()
 
 
 def race(workload: Workload, setup: Setup) -> Race:
