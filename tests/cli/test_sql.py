@@ -120,5 +120,6 @@ def test_sorts_on_several_keys_spill(cli, sql):
     keys = [(n * 7919 % 1000, n) for n in range(200_000)]
     source = cli.write("in.csv", "k,id,memo\n" + "".join(f"{k},{n},{'m' * 100}\n" for k, n in keys))
     table = cli.load(source, "--sql", sql, "--memory", "32MiB")
-    assert list(zip(table["k"].to_pylist(), table["id"].to_pylist())) == sorted(keys)
+    found = zip(table["k"].to_pylist(), table["id"].to_pylist(), strict=True)
+    assert list(found) == sorted(keys)
     assert not list(cli.temp.iterdir())

@@ -165,6 +165,14 @@ impl Mistakes<'_> {
             let error = Error::invalid(format!("there is no function `{quoted_name}`"))
                 .with_help(names::suggest(quoted_name, functions));
             (error.into(), quoted_name)
+        } else if let Some((_, rest)) = message.split_once(", but received ")
+            && let Some((received, _)) = rest.split_once(" (DataType")
+        {
+            let error = Error::invalid(format!(
+                "`{quoted_name}` cannot take a value of type {received} here"
+            ))
+            .with_help("Convert it with CAST, or declare the column with `types.COLUMN`.");
+            (Failure::curable(error, Cure::OtherTypes), quoted_name)
         } else {
             (failure_of(error, ErrorKind::Invalid), "")
         };
