@@ -155,10 +155,14 @@ def test_appended_rows_fill_an_empty_first_column(cli: Cli) -> None:
     assert cli.read("out.csv") == ",a,b\n,1,2\n,3,4\n"
 
 
-def test_a_row_of_nulls_is_plain_delimiters_and_is_not_dropped_in_silence(cli: Cli) -> None:
+def test_a_row_of_nulls_reads_back_and_plain_delimiters_are_not_dropped_in_silence(
+    cli: Cli,
+) -> None:
     table = pa.table({"n": [1, None, 3], "s": ["a", None, "c"]})
-    cli.run("copy", cli.write_parquet("in.parquet", table), "out.csv")
-    assert cli.read("out.csv") == "n,s\n1,a\n,\n3,c\n"
+    cli.run("copy", cli.write_parquet("in.parquet", table), "marked.csv")
+    assert cli.read("marked.csv") == 'n,s\n1,a\n"",\n3,c\n'
+    assert cli.load("marked.csv").to_pydict() == table.to_pydict()
+    cli.write("out.csv", "n,s\n1,a\n,\n3,c\n")
     assert cli.load("out.csv", says=["line 3", "`skip_empty_rows`"]).num_rows == 2
     assert cli.load("out.csv", "-i", "skip_empty_rows=false").to_pydict() == table.to_pydict()
 

@@ -162,8 +162,7 @@ proptest! {
         let columns = columns.into_iter().skip(first).take(if first == 0 { 3 } else { 1 });
         let batch = RecordBatch::try_from_iter_with_nullable(columns.map(|(name, array)| (name, array, true))).unwrap();
         let text = written(std::slice::from_ref(&batch), "a.csv", &Default::default(), 1 << 20).unwrap();
-        let options = ReadOptions::default().skip_empty_rows(false);
-        let reader = reader(&[&text[..]], &options, &Survey::default()).unwrap();
+        let reader = reader(&[&text[..]], &ReadOptions::default(), &Survey::default()).unwrap();
         let chunks = reader.read(0, &Vec::from_iter(0..batch.num_columns())).unwrap();
         let batches: Vec<_> = chunks.map(|chunk| chunk.unwrap().decode().unwrap().batch).collect();
         let read = arrow::compute::concat_batches(&reader.schema(), &batches).unwrap();

@@ -2,7 +2,8 @@
 //!
 //! arrow-csv writes NULL and empty text alike, and refuses nested values.
 
-use arrow::datatypes::Fields;
+use arrow::array::ArrayRef;
+use arrow::datatypes::{DataType, Fields};
 use arrow::record_batch::RecordBatch;
 
 use super::cells::{Cells, Style};
@@ -49,7 +50,17 @@ impl Csv {
             let end = if index + 1 == batch.num_columns() { b'\n' } else { self.delimiter };
             columns.push((Cells::new(column, Style::Plain)?, safe, end));
         }
+        let marked = marked_column(batch.columns());
         for row in 0..batch.num_rows() {
+            if let Some(marked) = marked
+                && columns.iter().all(|(cells, ..)| cells.is_null(row))
+            {
+                for (index, (.., end)) in columns.iter().enumerate() {
+                    out.extend_from_slice(if index == marked { b"\"\"" } else { b"" });
+                    out.push(*end);
+                }
+                continue;
+            }
             for (cells, safe, end) in &columns {
                 if !cells.is_null(row) {
                     let start = out.len();
@@ -87,6 +98,14 @@ impl Csv {
         out.insert(start, b'"');
         out.push(b'"');
     }
+}
+
+/// The column that gets `""` in a row of NULLs, which would otherwise pass for an empty row and be
+/// skipped. Only in text would that be another value.
+fn marked_column(columns: &[ArrayRef]) -> Option<usize> {
+    let has_nulls = columns.len() > 1 && columns.iter().all(|it| it.logical_null_count() > 0);
+    let is_typed = |it: &DataType| it.is_numeric() || it.is_temporal() || *it == DataType::Boolean;
+    columns.iter().position(|column| has_nulls && is_typed(column.data_type()))
 }
 
 /// Whether a spreadsheet would run `field`. It does not run `-5` or `-1.5e3`.
