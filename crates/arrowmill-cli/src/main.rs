@@ -51,7 +51,7 @@ fn main() {
 async fn execute(command: Command) -> Result<()> {
     match command {
         Command::Copy(copy) => run::copy(copy).await,
-        Command::Run { job, flags } => run::run(job, flags).await,
+        Command::Run { job, flags } => run::run(job, flags, &|job| job).await,
         Command::Check { job, vars, quiet } => run::check(job, vars, quiet).await,
         Command::Inspect(arguments) => inspect::inspect(arguments).await,
         #[cfg(feature = "delta")]

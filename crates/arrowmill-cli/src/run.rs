@@ -22,12 +22,13 @@ pub async fn copy(copy: CopyArgs) -> Result<()> {
     if copy.per_batch {
         assembled.job = assembled.job.per_batch();
     }
-    execute(assembled, &copy.flags, |error| error).await
+    execute(assembled, &copy.flags, &|job| job, |error| error).await
 }
 
-pub async fn run(path: PathBuf, flags: RunFlags) -> Result<()> {
+/// `place` says where a job runs. It sees every job once the flags have been applied.
+pub async fn run(path: PathBuf, flags: RunFlags, place: &dyn Fn(Job) -> Job) -> Result<()> {
     let (file, assembled) = load(path, &flags.vars).map_err(|error| refused(error, &flags))?;
-    execute(assembled, &flags, |error| file.locate(error)).await
+    execute(assembled, &flags, place, |error| file.locate(error)).await
 }
 
 pub async fn check(path: PathBuf, vars: Vars, quiet: bool) -> Result<()> {
@@ -67,6 +68,7 @@ fn refused(error: Error, flags: &RunFlags) -> Error {
 async fn execute(
     assembled: Assembled,
     flags: &RunFlags,
+    place: &dyn Fn(Job) -> Job,
     locate: impl Fn(Error) -> Error,
 ) -> Result<()> {
     let Assembled { job, mut files, rejects, positions, log } = assembled;
@@ -91,7 +93,8 @@ async fn execute(
         .and(log_is_safe)
         .map_err(|error| refused(error, flags))?;
 
-    let mut job = apply(with_flags(job, flags), log.as_deref().map(JsonLog::file), Job::reporter);
+    let job = place(with_flags(job, flags));
+    let mut job = apply(job, log.as_deref().map(JsonLog::file), Job::reporter);
     let (progress, shown) = (Progress::new(), Shown::default());
     if job.is_endless() {
         job = job.reporter(LiveWarnings::new(&progress, rejects.clone(), shown.clone()));
