@@ -67,6 +67,8 @@ pub use provider::table_provider;
 pub use report::{Report, SinkReport, SourceReport, Status, TransformReport};
 pub use rows::Rows;
 pub use secret::Secret;
+#[doc(hidden)]
+pub use sink::Delegation;
 pub use sink::{Commit, Guarantee, Load, Mode, NewColumns, Sink};
 pub use source::{Backlog, Epoch, Extent, Profile, Scan, Source, Table};
 #[doc(hidden)]

@@ -82,6 +82,15 @@ pub trait Sink: Debug + Send + Sync {
     /// aborted and this is called again, perhaps with a wider schema.
     async fn begin(&self, schema: SchemaRef, context: &SinkContext) -> Result<Box<dyn Load>>;
 
+    /// On an executor, starts one writer of the load that gave `brief` in its [`Delegation`].
+    ///
+    /// The writer gets `write`, perhaps never, and then `finish` or `abort`. Once it has finished
+    /// its files are durable, and stay when it is dropped. Until then a drop removes them.
+    #[doc(hidden)]
+    async fn join(&self, _brief: &Token, _: SchemaRef, _: &SinkContext) -> Result<Box<dyn Load>> {
+        Err(Error::failed("this sink is not written by executors"))
+    }
+
     /// Ends what all the loads of a run have shared, once the run has succeeded. It is not called
     /// in a check or a dry run.
     async fn close(&self, _context: &Context) -> Result<()> {
@@ -135,6 +144,15 @@ impl<S: Sink + ?Sized> Sink for Box<S> {
         (**self).begin(schema, context).await
     }
 
+    async fn join(
+        &self,
+        brief: &Token,
+        schema: SchemaRef,
+        context: &SinkContext,
+    ) -> Result<Box<dyn Load>> {
+        (**self).join(brief, schema, context).await
+    }
+
     async fn close(&self, context: &Context) -> Result<()> {
         (**self).close(context).await
     }
@@ -176,6 +194,27 @@ pub trait Load: Send {
     async fn abort(&mut self) -> Result<()> {
         Ok(())
     }
+
+    /// Hands the writing to a cluster's executors, right after `begin`. With `None` the rows come
+    /// here as usual. Otherwise this load gets neither `write` nor `finish`, and its [`Commit`] has
+    /// one receipt for each share of the rows, in their order.
+    ///
+    /// Writers that were killed or repeated leave files that no receipt names. The load never
+    /// publishes those, and removes them when it commits or aborts.
+    #[doc(hidden)]
+    async fn delegate(&mut self) -> Result<Option<Delegation>> {
+        Ok(None)
+    }
+}
+
+/// How executors write for a load; see [`Sink::join`].
+#[doc(hidden)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Delegation {
+    /// What a writer must know.
+    pub brief: Token,
+    /// Whether one writer must get all the rows, in their order.
+    pub has_one_writer: bool,
 }
 
 /// What a load publishes.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
-use arrowmill_formats::{Certainty, Chunk, Detected, Result};
+use arrowmill_formats::{Certainty, Chunk, Detected, Error, Result};
 use async_trait::async_trait;
 use datafusion::logical_expr::Expr;
 use futures::stream::BoxStream;
@@ -48,6 +48,33 @@ pub trait Source: Debug + Send + Sync {
     /// Lets a source take its leave, after the last acknowledgement if it is incremental. The engine
     /// calls this once, however the run ends, even if the source was never opened.
     async fn close(&self, _context: &SourceContext) {}
+
+    /// Says why a cluster's executors could not read it. This comes before `open`.
+    #[doc(hidden)]
+    fn check_remote(&self) -> Result<()> {
+        Err(only_local())
+    }
+
+    /// On an executor, opens the table that [`Table::describe`] told of: the same schema, and the
+    /// same rows for each split. It repeats no warning that `open` gave.
+    ///
+    /// Every task calls this, with a context that has counts and warnings of its own. The tasks of
+    /// one executor share what is [kept](crate::Context::kept).
+    #[doc(hidden)]
+    async fn reopen(&self, _description: &Token, _: &SourceContext) -> Result<Arc<dyn Table>> {
+        Err(only_local())
+    }
+
+    /// On an executor, does one share of an errand that `open` gave to its crew.
+    #[doc(hidden)]
+    async fn assist(&self, _errand: &Token, _share: &Token, _: &SourceContext) -> Result<Token> {
+        Err(only_local())
+    }
+}
+
+fn only_local() -> Error {
+    Error::invalid("a cluster reads only files, Delta tables and PostgreSQL")
+        .with_help("Copy this source to Parquet first, or run the job with `arrowmill run`.")
 }
 
 /// How much of a source a run reads.
@@ -118,6 +145,25 @@ pub trait Table: Send + Sync {
     /// Equal progress must give equal tokens, or sinks that stand at the same place read apart.
     fn position(&self) -> Result<Option<Token>> {
         Ok(None)
+    }
+
+    /// What [`Source::reopen`] needs. This follows `splits`, and the table then lives, unread, for
+    /// as long as executors read them. A split may be read more than once, and must not change.
+    #[doc(hidden)]
+    async fn describe(&self, _scan: &Scan) -> Result<Token> {
+        Err(only_local())
+    }
+
+    /// On an executor, what reading all of `split` has shown that `position` needs.
+    #[doc(hidden)]
+    fn trace(&self, _split: &Token) -> Result<Option<Token>> {
+        Ok(None)
+    }
+
+    /// Takes in an executor's [`trace`](Self::trace), before `position` is asked.
+    #[doc(hidden)]
+    fn absorb(&self, _trace: &Token) -> Result<()> {
+        Ok(())
     }
 }
 
@@ -191,5 +237,22 @@ impl<S: Source + ?Sized> Source for Box<S> {
 
     async fn open(&self, context: &SourceContext) -> Result<Arc<dyn Table>> {
         (**self).open(context).await
+    }
+
+    fn check_remote(&self) -> Result<()> {
+        (**self).check_remote()
+    }
+
+    async fn reopen(&self, description: &Token, context: &SourceContext) -> Result<Arc<dyn Table>> {
+        (**self).reopen(description, context).await
+    }
+
+    async fn assist(
+        &self,
+        errand: &Token,
+        share: &Token,
+        context: &SourceContext,
+    ) -> Result<Token> {
+        (**self).assist(errand, share, context).await
     }
 }

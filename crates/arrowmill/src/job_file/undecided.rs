@@ -52,6 +52,17 @@ impl<T> Undecided<T> {
     }
 }
 
+impl Undecided<Box<dyn Source>> {
+    async fn as_found(&self, context: &SourceContext) -> Result<&dyn Source> {
+        let found = match holding(&self.url, context).await? {
+            // An inbox comes and goes with its objects, and must stay one source throughout.
+            Holding::Folder if self.extent() != Extent::Whole => Holding::AsWritten,
+            found => found,
+        };
+        self.taken_as(found).map(|source| &**source)
+    }
+}
+
 #[async_trait]
 impl Source for Undecided<Box<dyn Source>> {
     fn extent(&self) -> Extent {
@@ -59,12 +70,24 @@ impl Source for Undecided<Box<dyn Source>> {
     }
 
     async fn open(&self, context: &SourceContext) -> Result<Arc<dyn Table>> {
-        let found = match holding(&self.url, context).await? {
-            // An inbox comes and goes with its objects, and must stay one source throughout.
-            Holding::Folder if self.extent() != Extent::Whole => Holding::AsWritten,
-            found => found,
-        };
-        self.taken_as(found)?.open(context).await
+        self.as_found(context).await?.open(context).await
+    }
+
+    fn check_remote(&self) -> Result<()> {
+        self.likeliest()?.check_remote()
+    }
+
+    async fn reopen(&self, description: &Token, context: &SourceContext) -> Result<Arc<dyn Table>> {
+        self.as_found(context).await?.reopen(description, context).await
+    }
+
+    async fn assist(
+        &self,
+        errand: &Token,
+        share: &Token,
+        context: &SourceContext,
+    ) -> Result<Token> {
+        self.as_found(context).await?.assist(errand, share, context).await
     }
 
     async fn acknowledge(&self, positions: &[&Token], context: &SourceContext) -> Result<()> {
@@ -117,5 +140,14 @@ impl Sink for Undecided<Box<dyn Sink>> {
 
     async fn begin(&self, schema: SchemaRef, context: &SinkContext) -> Result<Box<dyn Load>> {
         self.likeliest()?.begin(schema, context).await
+    }
+
+    async fn join(
+        &self,
+        brief: &Token,
+        schema: SchemaRef,
+        context: &SinkContext,
+    ) -> Result<Box<dyn Load>> {
+        self.likeliest()?.join(brief, schema, context).await
     }
 }
