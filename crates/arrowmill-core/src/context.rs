@@ -67,6 +67,7 @@ impl Context {
     }
 
     /// The compute threads, for synchronous code.
+    #[doc(hidden)]
     pub fn workers(&self) -> &Workers {
         self.attempt.runtimes.workers()
     }

@@ -45,6 +45,7 @@ impl Chunk {
     }
 
     /// Roughly the memory that the chunk holds.
+    #[doc(hidden)]
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -145,6 +146,7 @@ pub enum Lines {
 
 impl Lines {
     /// The line of one row.
+    #[doc(hidden)]
     pub fn of(&self, row: usize) -> Option<u64> {
         match self {
             Self::Unknown => None,

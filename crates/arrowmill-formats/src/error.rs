@@ -81,6 +81,7 @@ pub struct Excerpt {
 
 impl Excerpt {
     /// Points at `range` in `text`.
+    #[doc(hidden)]
     pub fn new(name: impl Into<String>, text: impl Into<String>, range: Range<usize>) -> Self {
         Self { name: name.into(), text: text.into(), range }
     }
@@ -148,6 +149,7 @@ impl Error {
     }
 
     /// Attaches the text that holds the mistake.
+    #[doc(hidden)]
     pub fn with_excerpt(mut self, excerpt: Excerpt) -> Self {
         self.0.excerpt = Some(excerpt);
         self

@@ -87,6 +87,7 @@ impl Compression {
     }
 
     /// A file's name without its codec's ending.
+    #[doc(hidden)]
     pub fn strip(name: &str) -> &str {
         match (Self::from_name(name), name.rsplit_once('.')) {
             (Some(_), Some((stem, _))) => stem,

@@ -20,6 +20,7 @@ pub struct Notice {
     /// What `count` counts, in the singular. With none, it counts files.
     pub unit: Option<&'static str>,
     /// Whether it takes back an earlier notice that is like it, which later rows proved needless.
+    #[doc(hidden)]
     pub is_withdrawal: bool,
 }
 
@@ -37,6 +38,7 @@ impl Notice {
     }
 
     /// Whether `other` is one more occurrence of this notice.
+    #[doc(hidden)]
     pub fn is_like(&self, other: &Self) -> bool {
         (&self.message, self.unit, &self.place.column)
             == (&other.message, other.unit, &other.place.column)

@@ -30,6 +30,7 @@ impl Progress {
     }
 
     /// Gives a function that takes the bar off the terminal while it calls another, which prints.
+    #[doc(hidden)]
     pub fn suspender(&self) -> impl Fn(&dyn Fn()) + Send + Sync + use<> {
         let bar = self.bar.clone();
         move |print| bar.suspend(print)

@@ -34,6 +34,7 @@ impl FileSink {
     }
 
     /// Starts a relative location from `folder`.
+    #[doc(hidden)]
     pub fn relative_to(mut self, folder: impl Into<PathBuf>) -> Self {
         self.location = self.location.relative_to(folder.into());
         self

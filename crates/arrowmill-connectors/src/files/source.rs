@@ -34,6 +34,7 @@ impl FileSource {
     }
 
     /// Starts a relative location from `folder`, whose name is never taken for a glob.
+    #[doc(hidden)]
     pub fn relative_to(mut self, folder: impl Into<PathBuf>) -> Self {
         self.base = folder.into();
         self.location = self.location.relative_to(self.base.clone());

@@ -49,6 +49,7 @@ impl MssqlSink {
     }
 
     /// The folder at which relative paths in the options start.
+    #[doc(hidden)]
     pub fn relative_to(mut self, folder: impl Into<PathBuf>) -> Self {
         self.folder = folder.into();
         self

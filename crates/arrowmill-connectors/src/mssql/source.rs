@@ -44,6 +44,7 @@ impl MssqlSource {
     }
 
     /// The folder at which a relative `ca_file` starts.
+    #[doc(hidden)]
     pub fn relative_to(mut self, folder: impl Into<PathBuf>) -> Self {
         self.folder = folder.into();
         self

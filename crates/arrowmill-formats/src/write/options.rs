@@ -75,17 +75,20 @@ pub(super) struct Layout {
 
 impl WriteOptions {
     /// The format, if the options name one.
+    #[doc(hidden)]
     pub fn chosen_format(&self) -> Option<Format> {
         self.format
     }
 
     /// The codec, if the options name one.
+    #[doc(hidden)]
     pub fn chosen_compression(&self) -> Option<Compression> {
         self.compression
     }
 
     /// The ending, without a leading dot, for a file that is named for these options, such as
     /// `csv.gz`. With no format chosen it is `parquet`.
+    #[doc(hidden)]
     pub fn extension(&self) -> String {
         let format = self.format.unwrap_or(Format::Parquet);
         let tabs =
