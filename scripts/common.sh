@@ -26,8 +26,17 @@ apt_install() {
     as_root=(sudo)
   fi
   step "Installing $1"
-  "${as_root[@]}" apt-get update -qq
-  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$1"
+  # One source that is out of reach fails the update, and the package may be in another.
+  [[ -n ${apt_is_updated:-} ]] || "${as_root[@]}" apt-get update -qq || true
+  apt_is_updated=1
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -qq --no-install-recommends "$1" || die "$2"
+}
+
+# Some dependencies hold C. None needs C++, CMake or protoc.
+need_compilers() {
+  command -v cargo >/dev/null || die "install Rust, 1.95 or later, and put cargo on the PATH"
+  command -v cc >/dev/null || apt_install build-essential "install a C compiler as cc"
 }
 
 need_firebird() {
@@ -69,6 +78,7 @@ need_venv() {
   if cmp -s "$requirements" "$venv/requirements.txt" && "$venv/bin/python" -c '' 2>/dev/null; then
     return
   fi
+  command -v python3 >/dev/null || apt_install python3 "install Python, 3.11 or later"
   python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
     die "python3 must be version 3.11 or later"
   python3 -c 'import ensurepip' 2>/dev/null ||

@@ -11,8 +11,8 @@ from typing import Any
 import pyarrow as pa
 import pytest
 
-from support.buckets import unused_port
 from support.command import Cli, Outcome
+from support.postgres import free_port
 from support.search import Index, bulk_items
 from support.web import Reply, Request, Site, flags
 
@@ -252,5 +252,5 @@ def test_a_short_answer_is_an_error(cli: Cli, index: Index, serve: Serve) -> Non
     ],
 )
 def test_mistakes_in_options(cli: Cli, rows: str, options: list[str], says: str) -> None:
-    url = f"opensearch+http://127.0.0.1:{unused_port()}/t"
+    url = f"opensearch+http://127.0.0.1:{free_port()}/t"
     write(cli, url, rows, *options, code=2, says=[says])

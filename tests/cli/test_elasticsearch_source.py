@@ -12,8 +12,8 @@ from typing import Any
 
 import pytest
 
-from support.buckets import unused_port
 from support.command import Cli
+from support.postgres import free_port
 from support.search import Index
 from support.web import Reply, Request, Site, flags
 
@@ -187,7 +187,7 @@ def test_tls_and_credentials(cli: Cli, index: Index, serve: Serve) -> None:
     ("password", "code"), [("hunter2", 1), ("x/hunter2", 2), ("1/hunter2", 2), ("1#hunter2", 2)]
 )
 def test_errors_hold_no_password(cli: Cli, password: str, code: int) -> None:
-    url = f"elasticsearch+http://me:{password}@127.0.0.1:{unused_port()}/t"
+    url = f"elasticsearch+http://me:{password}@127.0.0.1:{free_port()}/t"
     says = ["127.0.0.1", "cannot be reached"] if code == 1 else ["URL"]
     outcome = cli.run("copy", url, "out.csv", *flags("-i"), code=code, says=says)
     assert "hunter2" not in outcome.stderr

@@ -12,8 +12,8 @@ import pymongo
 import pytest
 from bson import Binary, Code, Decimal128, Int64, MaxKey, MinKey, ObjectId, Regex, Timestamp
 
-from support.buckets import unused_port
 from support.mongodb import secantus
+from support.postgres import free_port
 
 ID = ObjectId("65f000000000000000000001")
 UUID = uuid.UUID("12345678-1234-5678-1234-567812345678")
@@ -220,7 +220,7 @@ def test_a_cursor_loses_and_doubles_nothing(cli, mongo, cursor):
 
 @pytest.mark.parametrize("password", ["s3cret", "s3c%zzret", "{}/s3cret", "{}?s3c=ret", "s3c:ret"])
 def test_no_message_holds_the_password(cli, password):
-    port = unused_port()
+    port = free_port()
     # However it is misread, this URL leads only to that port.
     url = f"mongodb://127.0.0.1:{password.format(port)}@127.0.0.1:{port}/db"
     options = flags("-i", "table=t", "connect_timeout=200ms")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from support.buckets import unused_port
 from support.mqtt import Broker
+from support.postgres import free_port
 
 PASSWORD = "zebra/#?"
 
@@ -34,12 +34,12 @@ def check(cli, source, **run):
     ],
 )
 def test_mistakes_in_the_job(cli, rest, options, says):
-    url = f"mqtt://127.0.0.1:{unused_port()}{rest}"
+    url = f"mqtt://127.0.0.1:{free_port()}{rest}"
     assert "zebra" not in cli.run("copy", url, "out/", *options, code=2, says=says).stderr
 
 
 def test_a_broker_that_is_not_there(cli):
-    address = f"127.0.0.1:{unused_port()}"
+    address = f"127.0.0.1:{free_port()}"
     source = {"from": f"mqtt://ann:zebra@{address}/t", "retry": {"attempts": 2}}
     check(cli, source, code=1, says=[address, "after 2 tries"])
 
@@ -87,7 +87,7 @@ def test_tls(cli, tmp_path):
     make("ca")
     make("server", *issued, "-addext", "subjectAltName=IP:127.0.0.1")
     make("client", *issued)
-    port, strict = unused_port(), unused_port()
+    port, strict = free_port(), free_port()
     files = [f"certfile {folder}/server.crt", f"keyfile {folder}/server.key"]
     settings = [f"listener {port} 127.0.0.1", *files, f"listener {strict} 127.0.0.1", *files]
     settings += [f"cafile {folder}/ca.crt", "require_certificate true"]

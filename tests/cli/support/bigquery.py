@@ -14,6 +14,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any
 
+from .postgres import free_port
 from .web import Reply, Request
 
 PROJECT = "test-project"
@@ -37,11 +38,7 @@ def bqemulator() -> Iterator[str]:
         folder = Path(home, ".duckdb/extensions", extension.parent.name, platform)
         folder.mkdir(parents=True)
         shutil.copy(extension, folder)
-        with (
-            socket.create_server(("127.0.0.1", 0)) as a,
-            socket.create_server(("127.0.0.1", 0)) as b,
-        ):
-            rest, grpc = a.getsockname()[1], b.getsockname()[1]
+        rest, grpc = free_port(), free_port()
         command = [str(_venv() / "bin/bqemulator"), "start", f"--project={PROJECT}"]
         command += ["--rest-host=127.0.0.1", f"--rest-port={rest}"]
         command += ["--grpc-host=127.0.0.1", f"--grpc-port={grpc}"]

@@ -18,19 +18,13 @@ from azure.storage.blob import ContainerClient
 from botocore.config import Config
 
 from support.command import Argument, Cli, Outcome
+from support.postgres import free_port
 
 START_SECONDS = 120
 KEY_ID = "dummy-key-id"
 SECRET = base64.b64encode(b"a dummy secret").decode()
 ACCOUNT = "dummy"
 GCS_ACCOUNT = '{"private_key": "", "private_key_id": "", "client_email": "", "disable_oauth": true}'
-
-
-def unused_port() -> int:
-    """A loopback port on which nothing listens."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
 
 
 @contextmanager
@@ -54,7 +48,7 @@ def _serving(command: Sequence[str | Path], port: int, **env: str) -> Iterator[s
 @contextmanager
 def moto() -> Iterator[str]:
     """Runs moto, and gives its endpoint."""
-    port = unused_port()
+    port = free_port()
     command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
     with _serving(command, port) as endpoint:
         yield endpoint
@@ -64,7 +58,7 @@ def moto() -> Iterator[str]:
 def azurite() -> Iterator[str]:
     """Runs the Azurite that scripts/test installs, and gives the account's endpoint."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    port = unused_port()
+    port = free_port()
     command: list[str | Path] = [cache / "arrowmill/azurite/node_modules/.bin/azurite-blob"]
     command += ["--blobHost", "127.0.0.1", "--blobPort", str(port), "--inMemoryPersistence"]
     command += ["--disableTelemetry", "--skipApiVersionCheck", "--silent"]

@@ -14,7 +14,8 @@ from typing import Any
 import bson
 import pymongo
 
-from support.buckets import _serving, unused_port
+from support.buckets import _serving
+from support.postgres import free_port
 
 Document = dict[str, Any]
 # Given a command that the server has run, and its reply: the reply to send, or None to hang up.
@@ -29,7 +30,7 @@ BODY = 21
 def secantus(*options: str | Path) -> Iterator[int]:
     """Runs the emulator that scripts/test installs, and gives its port."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    port = unused_port()
+    port = free_port()
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "empty.toml").touch()
         command: list[str | Path] = [cache / "arrowmill/mongodb-venv/bin/secantusd-py"]

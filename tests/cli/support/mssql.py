@@ -15,6 +15,7 @@ from typing import Any
 from urllib.parse import quote
 
 from . import tds
+from .postgres import free_port
 from .tds import Type
 from .tds_server import Endpoint
 
@@ -225,8 +226,7 @@ def emulator(folder: Path, tables: dict[str, str]) -> Iterator[str]:
     listed = [{"name": name, "csv": f"{name}.csv"} for name in tables]
     config = {"logins": [{"user": "u", "password": "pw"}], "tables": listed}
     (folder / "config.json").write_text(json.dumps(config))
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     flags = ["--config", "config.json", "--host", "127.0.0.1", "--port", str(port)]
     with (
         (folder / "log").open("wb") as log,

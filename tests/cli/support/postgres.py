@@ -19,6 +19,9 @@ import psycopg
 SUPERUSER = "postgres"
 TRUST_LOOPBACK = ("host all all 127.0.0.1/32 trust",)
 START_SECONDS = 120
+HELD_PORTS = 32
+
+_held_ports: list[socket.socket] = []
 
 
 class Database:
@@ -184,6 +187,12 @@ def programs() -> Path:
 
 
 def free_port() -> int:
-    """A loopback port that nothing listens on."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
+    """A loopback port that nothing listens on, and that a parallel test will not be given."""
+    # The system hands out no port that is bound, yet a server that sets SO_REUSEADDR can have it.
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    _held_ports.append(holder)
+    if len(_held_ports) > HELD_PORTS:
+        _held_ports.pop(0).close()
+    return int(holder.getsockname()[1])

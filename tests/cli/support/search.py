@@ -10,7 +10,8 @@ from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any
 
-from support.buckets import _serving, unused_port
+from support.buckets import _serving
+from support.postgres import free_port
 from support.web import Reply, Request
 
 
@@ -19,7 +20,7 @@ def emulator(product: str, folder: Path) -> Iterator[int]:
     """Runs the one that scripts/test installs for `product`, and gives its port."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     packages = next(cache.glob("arrowmill/search-venv/lib/*/site-packages"))
-    port = unused_port()
+    port = free_port()
     command: list[str | Path]
     if product == "elasticsearch":
         command = [packages / "noida_db/noida-db", "start", "--host", "127.0.0.1"]
