@@ -6,8 +6,7 @@ transforms:
   sales:
     sql: |
       SELECT order_id, day, country, quantity * unit_price AS amount
-      FROM orders JOIN shops USING (shop_id)
-      WHERE status = 'paid'
+      FROM orders JOIN shops USING (shop_id) WHERE status = 'paid'
   by_country:
     sql: SELECT country, sum(amount) AS revenue FROM sales GROUP BY country ORDER BY country
 sinks:

@@ -1,10 +1,8 @@
 """Operators in job files."""
 
 import json
-import re
 import time
 from decimal import Decimal
-from pathlib import Path
 
 import pyarrow as pa
 import pytest
@@ -257,11 +255,3 @@ def test_operators_end_a_followed_file(cli, last, code, says):
     """
     cli.run("run", cli.write("job.yaml", text), code=code, says=[says])
     assert cli.parquet("out").to_pylist() == [{"n": 4}]
-
-
-def test_the_manuals_job_runs(cli):
-    page = (Path(__file__).parents[2] / "docs" / "operators.md").read_text()
-    [text] = re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)
-    cli.run("run", cli.write("job.yaml", text), "--var", "least=100")
-    assert cli.read("large.csv") == "id,city_name,total,tax\n4,Oslo,300,75.0\n"
-    assert len(cli.json_lines("rejects.jsonl")) == 2

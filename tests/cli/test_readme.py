@@ -2,20 +2,15 @@
 
 import re
 import shutil
-import subprocess
 from datetime import date
-from pathlib import Path
 
 import duckdb
 import pytest
 
-ROOT = Path(__file__).parents[2]
-README = (ROOT / "README.md").read_text()
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from support.manual import PAGES, ROOT, blocks
+from support.manual_reader import Reader
 
-
-def blocks(language):
-    return re.findall(rf"^```{language}\n(.*?)^```$", README, re.DOTALL | re.MULTILINE)
+README = PAGES[0]
 
 
 def links(page):
@@ -51,24 +46,13 @@ def test_the_example_job_gives_the_same_tables_each_time(checkout):
         assert summary.fetchall() == [("NO", 69.5), ("PL", 14.5), ("PT", 16.5)]
 
 
-def test_the_readmes_commands_run_in_a_shell(checkout, database):
-    lines = "".join(blocks("sh")).splitlines()
-    commands = [line for line in lines if line.startswith("arrowmill ")]
-    commands += re.findall(r"`(arrowmill [^`]+)`", README)
-    script = "\n".join(['arrowmill() { "$ARROWMILL" "$@"; }', *commands])
-    shell = subprocess.run(
-        ["bash", "-exc", script],
-        cwd=checkout.folder,
-        env=checkout.environment({"ARROWMILL": str(checkout.binary), "PG_URL": database.url}),
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-    )
-    assert shell.returncode == 0, shell.stderr
-    assert '"flour, rye",16' in shell.stdout
-    orders = sorted_rows(checkout.parquet("examples/out/orders.parquet"))
+def test_the_readmes_copies_hold_the_same_rows(cli, database):
+    commands = [command for block in blocks(README, "sh") for command in block.commands()]
+    copies = [command for command in commands if command.startswith("arrowmill copy")]
+    Reader(cli, {"PG_URL": database.url}).shell(copies)
+    orders = sorted_rows(cli.parquet("examples/out/orders.parquet"))
     assert len(orders) == 8
-    assert sorted_rows(checkout.delta("examples/out/orders")) == orders
+    assert sorted_rows(cli.delta("examples/out/orders")) == orders
     assert database.rows("SELECT * FROM orders ORDER BY 1") == orders
 
 
@@ -76,12 +60,12 @@ def test_the_readmes_commands_run_in_a_shell(checkout, database):
     ("language", "file"), [("yaml", "job.yaml"), ("rust", "csv_to_parquet.rs")]
 )
 def test_the_readme_quotes_its_examples_exactly(language, file):
-    [quoted] = blocks(language)
-    assert quoted in (ROOT / "examples" / file).read_text()
+    [quoted] = blocks(README, language)
+    assert quoted.text in (ROOT / "examples" / file).read_text()
 
 
 def test_the_readme_links_to_every_page_and_example():
-    assert {*PAGES[1:], *ROOT.glob("examples/*.rs")} <= set(links(PAGES[0]))
+    assert {*PAGES[1:], *ROOT.glob("examples/*.rs")} <= set(links(README))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

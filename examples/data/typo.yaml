@@ -1,0 +1,4 @@
+sources:
+  orders: {from: orders.csv, delimeter: ";"}
+sinks:
+  out: {input: orders, to: orders.parquet}
