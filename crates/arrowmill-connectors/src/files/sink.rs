@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use arrow::datatypes::SchemaRef;
-use arrowmill_core::{Context, Guarantee, Load, Mode, Positions, Sink, SinkContext};
+use arrowmill_core::{Context, Guarantee, Load, Mode, Positions, Sink, SinkContext, Token};
 use arrowmill_formats::{Compression, Error, Format, Result, WriteOptions};
 use async_trait::async_trait;
 
-use super::folder::{self, Folder};
+use super::folder::{self, Folder, ShareLoad};
 use super::location::Given;
 use super::write::{Destination, FileLoad, Plan};
 #[cfg(feature = "cloud")]
@@ -128,6 +128,16 @@ impl FileSink {
         let plan = outline.fitted(schema, &self.options, &context)?;
         Ok(Box::new(FileLoad::begin(plan, context)?))
     }
+
+    fn join_file(
+        &self,
+        brief: &Token,
+        schema: SchemaRef,
+        context: SinkContext,
+    ) -> Result<Box<dyn Load>> {
+        let file = self.outline(false)?.for_executor(self.location.get()?);
+        Ok(Box::new(ShareLoad::of_file(file, schema, brief, context)?))
+    }
 }
 
 #[async_trait]
@@ -191,5 +201,18 @@ impl Sink for FileSink {
             return self.in_folder(context, move |folder| folder.begin(&schema, owned)).await;
         }
         context.blocking(move || sink.begin_file(schema, owned)).await
+    }
+
+    async fn join(
+        &self,
+        brief: &Token,
+        schema: SchemaRef,
+        context: &SinkContext,
+    ) -> Result<Box<dyn Load>> {
+        let (sink, brief, owned) = (self.clone(), brief.clone(), context.clone());
+        if ShareLoad::is_for_folder(&brief)? {
+            return self.in_folder(context, move |folder| folder.join(&brief, owned)).await;
+        }
+        context.blocking(move || sink.join_file(&brief, schema, owned)).await
     }
 }

@@ -90,6 +90,11 @@ impl Remote {
         Self { key: key.into(), ..self.clone() }
     }
 
+    /// The folder that holds it.
+    pub(crate) fn parent(&self) -> Self {
+        self.with_key(self.key().trim_end_matches(|c| c != '/'))
+    }
+
     /// The key, without a final slash.
     pub(crate) fn key(&self) -> &str {
         self.key.trim_end_matches('/')

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::DataType;
-use arrowmill_core::{Commit, Load, Rows, SinkContext, Token};
+use arrowmill_core::{Commit, Delegation, Load, Rows, SinkContext, Token};
 use arrowmill_formats::{Error, Notice, Place, Result, Written, cast};
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
@@ -12,25 +12,30 @@ use uuid::Uuid;
 
 use super::Folder;
 use super::contents::{data_files, outdated, place_of, survivors};
+use super::handover::{Delivery, Handover};
 use super::manifest::{Manifest, Replaces, State};
 use super::plan::Plan;
 use super::staging::{self, Staging};
 use crate::files::unwritable;
-use crate::parts::{Layout, PartThread, Parts, hive_folder};
+use crate::parts::{PartThread, Parts, hive_folder};
 use crate::store::Upload;
-
-const FILE_BYTES: u64 = 1 << 30;
 
 pub(super) struct FolderLoad {
     writer: PartThread<Files>,
     change: Arc<Change>,
+    /// Set if executors write the files.
+    handover: Option<Handover>,
+    /// Where each staged file is to go, once the load is being prepared.
+    files: Arc<[String]>,
 }
 
 /// All that stands between written files and their readers. Every call blocks.
 struct Change {
     folder: Folder,
-    plan: Plan,
+    plan: Arc<Plan>,
     staging: Arc<Staging>,
+    /// No other load has it, and it sorts after those of earlier loads.
+    stem: String,
     context: SinkContext,
 }
 
@@ -42,9 +47,19 @@ struct Receipt {
 
 struct Files {
     change: Arc<Change>,
-    /// No other load has it, and it sorts after those of earlier loads.
-    stem: String,
     receipt: Receipt,
+}
+
+/// The `key=value/` folders of a partition, given as one row.
+pub(super) fn partition_folders(partition: &RecordBatch) -> Result<String> {
+    let mut path = String::new();
+    for (key, value) in partition.schema_ref().fields().iter().zip(partition.columns()) {
+        let text = cast::exact(value, &DataType::Utf8).and_then(cast::Cast::or_first_misfit);
+        let text = text.map_err(|error| error.at(Place::default().column(key.name())))?;
+        path += &hive_folder(key.name(), text.as_string::<i32>().iter().next().flatten());
+        path.push('/');
+    }
+    Ok(path)
 }
 
 impl Parts for Files {
@@ -52,15 +67,8 @@ impl Parts for Files {
 
     fn create(&mut self, partition: &RecordBatch) -> Result<((), Box<dyn Upload>, String)> {
         let Change { folder, staging, .. } = &*self.change;
-        let mut path = String::new();
-        for (key, value) in partition.schema_ref().fields().iter().zip(partition.columns()) {
-            let text = cast::exact(value, &DataType::Utf8).and_then(cast::Cast::or_first_misfit);
-            let text = text.map_err(|error| error.at(Place::default().column(key.name())))?;
-            path += &hive_folder(key.name(), text.as_string::<i32>().iter().next().flatten());
-            path.push('/');
-        }
         let index = self.receipt.files.len();
-        path += &format!("{}-{index:06}.{}", self.stem, folder.options.write.extension());
+        let path = self.change.path(&partition_folders(partition)?, index);
         let upload = staging.create(index)?;
         let name = format!("{}/{path}", folder.store.name().trim_end_matches('/'));
         self.receipt.files.push(path);
@@ -80,21 +88,34 @@ impl Parts for Files {
 impl FolderLoad {
     /// This blocks.
     pub(super) fn begin(folder: Folder, plan: Plan, context: SinkContext) -> Result<Self> {
-        let layout = Layout {
-            schema: Arc::clone(&plan.schema),
-            partition_by: (plan.width..plan.schema.fields().len()).collect(),
-            options: folder.options.write.clone(),
-            file_size: folder.options.file_size.map_or(FILE_BYTES, |size| size.bytes() as u64),
-            workers: context.workers().clone(),
-            memory: context.memory(),
-            temp_dir: context.temp_dir().to_owned(),
-        };
+        let (layout, plan) = (plan.layout(&folder, &context), Arc::new(plan));
         let staging = Staging::new(Arc::clone(&folder.store));
-        let change = Arc::new(Change { folder, plan, staging, context });
         let (time, (unique, ..)) = (chrono::Utc::now(), Uuid::new_v4().as_fields());
         let stem = format!("part-{}-{unique:08x}", time.format("%Y%m%dT%H%M%S%6f"));
-        let files = Files { change: Arc::clone(&change), stem, receipt: Receipt::default() };
-        Ok(Self { writer: PartThread::start(layout, files)?, change })
+        let change = Arc::new(Change { folder, plan, staging, stem, context });
+        let files = Files { change: Arc::clone(&change), receipt: Receipt::default() };
+        let writer = PartThread::start(layout, files)?;
+        Ok(Self { writer, change, handover: None, files: Arc::default() })
+    }
+
+    /// Where each staged file is to go, once all have their numbers.
+    async fn staged(&mut self, commit: &Commit) -> Result<Vec<String>> {
+        let Some(handover) = &self.handover else {
+            return match &commit.receipts[..] {
+                [receipt] => Ok(receipt.get::<Receipt>()?.files),
+                _ => Err(Error::failed("a load into a folder has one writer")),
+            };
+        };
+        let delivered = Delivery::all(commit)?;
+        let files = if delivered.is_empty() {
+            // The file that has only the columns, where one is wanted.
+            self.writer.finish().await?.receipt.files
+        } else {
+            self.writer.abort().await;
+            let numbered = delivered.iter().enumerate();
+            numbered.map(|(index, file)| self.change.path(&file.partition, index)).collect()
+        };
+        handover.gather(&delivered).await.map(|()| files)
     }
 
     fn publishing(
@@ -102,26 +123,16 @@ impl FolderLoad {
         commit: &Commit,
         step: fn(&Change, &[String], &Commit) -> Result<()>,
     ) -> impl Future<Output = Result<()>> + use<> {
-        let (change, commit) = (Arc::clone(&self.change), commit.clone());
-        self.change.context.blocking(move || match &commit.receipts[..] {
-            [receipt] => step(&change, &receipt.get::<Receipt>()?.files, &commit),
-            _ => Err(Error::failed("a load into a folder has one writer")),
-        })
+        let (change, files, commit) =
+            (Arc::clone(&self.change), Arc::clone(&self.files), commit.clone());
+        self.change.context.blocking(move || step(&change, &files, &commit))
     }
 }
 
 #[async_trait]
 impl Load for FolderLoad {
     async fn write(&mut self, rows: Rows) -> Result<()> {
-        let change = Arc::clone(&self.change);
-        let batch = if change.plan.is_identity {
-            rows.batch().clone()
-        } else {
-            self.change
-                .context
-                .blocking(move || change.plan.conform(&rows, &change.context))
-                .await?
-        };
+        let batch = self.change.plan.fit(rows, &self.change.context).await?;
         self.writer.write(batch).await
     }
 
@@ -130,6 +141,7 @@ impl Load for FolderLoad {
     }
 
     async fn prepare(&mut self, commit: &Commit) -> Result<()> {
+        self.files = self.staged(commit).await?.into();
         self.publishing(commit, Change::prepare).await
     }
 
@@ -139,14 +151,26 @@ impl Load for FolderLoad {
 
     async fn abort(&mut self) -> Result<()> {
         self.writer.abort().await;
-        let change = Arc::clone(&self.change);
-        let discard =
-            move || change.staging.clear().map(|()| change.folder.store.remove_empty_folders());
-        self.change.context.blocking(discard).await
+        if let Some(handover) = &self.handover {
+            return handover.discard().await;
+        }
+        let staging = Arc::clone(&self.change.staging);
+        self.change.context.blocking(move || staging.discard()).await
+    }
+
+    async fn delegate(&mut self) -> Result<Option<Delegation>> {
+        let Change { plan, staging, context, .. } = &*self.change;
+        let handover = self.handover.insert(Handover::new(Arc::clone(staging), context));
+        handover.open(Some(Arc::clone(plan))).await.map(Some)
     }
 }
 
 impl Change {
+    /// Where the load's file number `index` goes, in the folders of its partition.
+    fn path(&self, folders: &str, index: usize) -> String {
+        format!("{folders}{}-{index:06}.{}", self.stem, self.folder.options.write.extension())
+    }
+
     fn prepare(&self, files: &[String], commit: &Commit) -> Result<()> {
         let Folder { store, replaces, format, .. } = &self.folder;
         self.confirm(&self.folder.log().current()?, commit)?;
@@ -209,13 +233,9 @@ impl Change {
 
     /// Publishes one file without a manifest.
     fn add(&self, file: &str) -> Result<()> {
-        let store = &self.folder.store;
-        if !store.rename(&staging::file(self.staging.id(), 0), file)? {
-            return Err(Error::failed("the new file was deleted before it could be put in place")
-                .at(self.folder.place()));
-        }
+        self.staging.put_in_place(file)?;
         // The rows are published, and a failed run would invite loading them twice.
-        if let Err(error) = store.settle() {
+        if let Err(error) = self.folder.store.settle() {
             let message = format!("written, but a power cut could still undo that: {error}");
             self.context.warn(Notice::new(message, self.folder.place()));
         }

@@ -167,7 +167,8 @@ impl<'a> Log<'a> {
         Ok(())
     }
 
-    fn for_each(
+    /// Acts on each path and its index: on a disk in turn, and in an object store on several at once.
+    pub(super) fn for_each(
         &self,
         paths: &[String],
         act: &(dyn Fn(usize, &str) -> Result<()> + Sync),

@@ -2,29 +2,34 @@
 //!
 //! A load writes its files out of sight ([`staging`]), and publishes them through a numbered
 //! manifest ([`log`]). One file that is merely added needs no manifest: it is renamed into place.
+//! On a cluster, executors stage the files ([`share`]) and the client publishes them ([`handover`]).
 
 mod contents;
+mod handover;
 mod load;
 mod log;
 mod manifest;
 mod plan;
 mod reading;
 mod shape;
+mod share;
 mod staging;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use arrowmill_core::{Context, Load, Mode, Positions, SinkContext};
+use arrowmill_core::{Context, Load, Mode, Positions, SinkContext, Token};
 use arrowmill_formats::{Error, Format, Place, Result};
 
+pub(super) use self::handover::{Delivery, Handover};
 use self::load::FolderLoad;
 use self::log::Log;
 use self::manifest::{Manifest, Replaces};
 use self::plan::Plan;
 pub(super) use self::reading::{partition_types, whole_commits};
 use self::shape::Shape;
+pub(super) use self::share::{OneFile, ShareLoad};
 use self::staging::Staging;
 use super::write::check_options;
 use super::{FileSinkOptions, Location, delta_table_around, is_delta_table};
@@ -177,6 +182,10 @@ impl Folder {
         let plan = Plan::new(&self, schema, &context)?;
         Staging::sweep(&*self.store)?;
         Ok(Box::new(FolderLoad::begin(self, plan, context)?))
+    }
+
+    pub(super) fn join(self, brief: &Token, context: SinkContext) -> Result<Box<dyn Load>> {
+        Ok(Box::new(ShareLoad::of_folder(self, brief, context)?))
     }
 }
 

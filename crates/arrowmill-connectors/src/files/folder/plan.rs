@@ -8,27 +8,35 @@ use arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
 use arrowmill_core::{NewColumns, Rows, SinkContext};
 use arrowmill_formats::values::{parse_sql_type, sql_type_name};
 use arrowmill_formats::{Error, FileWriter, Place, Result, cast, names, plain_schema, quoted};
+use serde::{Deserialize, Serialize};
 
 use super::Folder;
 use super::manifest::{Head, KeyTypes, State};
 use super::shape::{Shape, agree};
 use crate::columns::{Misfits, match_columns};
-use crate::parts::{HIVE_NULL, LONGEST_NAME, hive_folder};
+use crate::parts::{HIVE_NULL, LONGEST_NAME, Layout, hive_folder};
 
 /// A column that is written, and the incoming one that fills it.
 type Column = (Field, Option<usize>);
 
+const FILE_BYTES: u64 = 1 << 30;
+
+/// It travels to a cluster's executors, without what only the commit needs.
+#[derive(Serialize, Deserialize)]
 pub(super) struct Plan {
     /// The files' columns, and then the partition columns.
-    pub(super) schema: SchemaRef,
+    #[serde(with = "packed_schema")]
+    schema: SchemaRef,
     /// How many of them the files hold.
-    pub(super) width: usize,
+    width: usize,
     sources: Vec<Option<usize>>,
     /// Whether rows are written as they come.
-    pub(super) is_identity: bool,
+    is_identity: bool,
     /// The types that are put on record. Those of another program's folders are not known.
+    #[serde(skip)]
     pub(super) types: KeyTypes,
     /// The commit that it was made for.
+    #[serde(skip)]
     head: Head,
 }
 
@@ -106,8 +114,32 @@ impl Plan {
         Ok(())
     }
 
+    pub(super) fn layout(&self, folder: &Folder, context: &SinkContext) -> Layout {
+        Layout {
+            schema: Arc::clone(&self.schema),
+            partition_by: (self.width..self.schema.fields().len()).collect(),
+            options: folder.options.write.clone(),
+            file_size: folder.options.file_size.map_or(FILE_BYTES, |size| size.bytes() as u64),
+            workers: context.workers().clone(),
+            memory: context.memory(),
+            temp_dir: context.temp_dir().to_owned(),
+        }
+    }
+
     /// `rows` in the plan's columns. Those that do not fit are rejected.
-    pub(super) fn conform(&self, rows: &Rows, context: &SinkContext) -> Result<RecordBatch> {
+    pub(super) async fn fit(
+        self: &Arc<Self>,
+        rows: Rows,
+        context: &SinkContext,
+    ) -> Result<RecordBatch> {
+        if self.is_identity {
+            return Ok(rows.batch().clone());
+        }
+        let (plan, owned) = (Arc::clone(self), context.clone());
+        context.blocking(move || plan.conform(&rows, &owned)).await
+    }
+
+    fn conform(&self, rows: &Rows, context: &SinkContext) -> Result<RecordBatch> {
         let (mut misfits, mut columns) = (Misfits::default(), Vec::new());
         for (field, source) in self.schema.fields().iter().zip(&self.sources) {
             let Some(source) = source else {
@@ -209,4 +241,22 @@ fn unnameable(key: &str, values: &ArrayRef) -> Vec<(usize, Error)> {
         Some((row, error.with_help("Change it in SQL, or partition by another column.")))
     };
     texts.iter().enumerate().filter_map(fault).collect()
+}
+
+/// A schema as text, in Arrow's own form.
+mod packed_schema {
+    use arrow::datatypes::SchemaRef;
+    use arrow::ipc::convert::try_schema_from_ipc_buffer;
+    use base64::prelude::{BASE64_STANDARD, Engine};
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(schema: &SchemaRef, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(&parquet::arrow::encode_arrow_schema(schema))
+    }
+
+    pub(super) fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<SchemaRef, D::Error> {
+        let bytes = BASE64_STANDARD.decode(String::deserialize(from)?).map_err(Error::custom)?;
+        try_schema_from_ipc_buffer(&bytes).map(Into::into).map_err(Error::custom)
+    }
 }

@@ -2,13 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use arrowmill_formats::Result;
+use arrowmill_formats::{Error, Place, Result};
 use parking_lot::Mutex;
 use uuid::Uuid;
 
@@ -62,7 +61,7 @@ impl Staging {
         let path = file(&self.id, index);
         let Some(top) = self.store.local_path() else { return self.store.create(&path) };
         if index > 0 {
-            return self.claim(top).and_then(|()| self.store.create(&path));
+            return self.claim().and_then(|()| self.store.create(&path));
         }
         let start = || {
             let staged = Staged::create(&top.join(&path))?;
@@ -75,7 +74,8 @@ impl Staging {
     }
 
     /// Makes the folder and locks it, where folders can be locked. A sweep may come in between.
-    fn claim(&self, top: &Path) -> Result<()> {
+    pub(super) fn claim(&self) -> Result<()> {
+        let Some(top) = self.store.local_path() else { return Ok(()) };
         let (mut lock, path) = (self.lock.lock(), top.join(folder(&self.id)));
         for _ in 0..TRIES_TO_LOCK {
             if lock.is_some() {
@@ -92,13 +92,31 @@ impl Staging {
         &self.id
     }
 
+    pub(super) fn store(&self) -> &dyn Store {
+        &*self.store
+    }
+
+    /// Publishes the first file as `path`, without a manifest.
+    pub(super) fn put_in_place(&self, path: &str) -> Result<()> {
+        if self.store.rename(&file(&self.id, 0), path)? {
+            return Ok(());
+        }
+        Err(Error::failed("the new file was deleted before it could be put in place")
+            .at(Place::file(Arc::clone(self.store.name()))))
+    }
+
     pub(super) fn set_may_be_named(&self, may_be_named: bool) {
         self.may_be_named.store(may_be_named, Relaxed);
     }
 
     /// Removes the files that still wait, unless a manifest may name them.
-    pub(super) fn clear(&self) -> Result<()> {
+    fn clear(&self) -> Result<()> {
         if self.may_be_named.load(Relaxed) { Ok(()) } else { remove(&*self.store, &self.id) }
+    }
+
+    /// Removes them, and the folders that were made for them.
+    pub(super) fn discard(&self) -> Result<()> {
+        self.clear().map(|()| self.store.remove_empty_folders())
     }
 
     /// Removes what killed runs have left.
@@ -158,7 +176,7 @@ impl Upload for Unnamed {
         let Self { mut staged, file, staging, .. } = *self;
         let explain = |error| unwritable(staging.store.name(), &error);
         file.sync_all().map_err(explain)?;
-        staging.store.local_path().map_or(Ok(()), |top| staging.claim(top))?;
+        staging.claim()?;
         staged.publish().and_then(|()| Ok(file.metadata()?.len())).map_err(explain)
     }
 }

@@ -6,17 +6,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use arrowmill_core::{Commit, Context, Load, Rows, SinkContext, Token};
+use arrowmill_core::{Commit, Context, Delegation, Load, Rows, SinkContext, Token};
 use arrowmill_formats::{Error, FileWriter, Notice, Place, Result, WriteOptions};
 use async_trait::async_trait;
 
 use super::append::{Layout, copy_old_rows};
 use super::output::{Output, Signals};
-use super::plan::{Action, Plan};
+use super::plan::{Action, Plan, folder_of};
 use super::series::{Addition, Series};
 use super::staged::Staged;
 use super::thread::WriterThread;
 use super::unwritable;
+use crate::files::folder::{Delivery, Handover};
 use crate::files::os;
 use crate::files::read::Stamp;
 
@@ -27,6 +28,8 @@ pub(crate) struct FileLoad {
     /// None for a stream, and while a blocking call has it.
     publication: Option<Publication>,
     addition: Option<(Addition, String)>,
+    /// Set if an executor writes the file.
+    handover: Option<Handover>,
     /// In an endless job, what the next load goes on from.
     sequel: Option<(SchemaRef, WriteOptions)>,
     context: SinkContext,
@@ -86,12 +89,25 @@ impl FileLoad {
         let writer = WriterThread::start(linger, open)?;
         let addition = addition.map(|addition| (addition, name.clone()));
         let publication = staged.map(|staged| Publication { staged, name, action });
-        Ok(Self { writer, layout, publication, addition, sequel, context })
+        Ok(Self { writer, layout, publication, addition, handover: None, sequel, context })
+    }
+
+    /// Takes the executor's file in place of our own. Without rows there is none.
+    async fn take_delivery(&mut self, handover: Handover, commit: &Commit) -> Result<()> {
+        let delivered = Delivery::all(commit)?;
+        handover.gather(&delivered).await?;
+        let Some(written) = handover.first_file().filter(|_| !delivered.is_empty()) else {
+            return self.writer.finish().await;
+        };
+        self.publishing(|Publication { staged, name, .. }, _| {
+            staged.adopt(written).map_err(|error| unwritable(name, &error))
+        })
+        .await
     }
 
     async fn publishing(
         &mut self,
-        step: fn(&mut Publication, &Context) -> Result<()>,
+        step: impl FnOnce(&mut Publication, &Context) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         let Some(mut publication) = self.publication.take() else { return Ok(()) };
         let context = self.context.clone();
@@ -127,7 +143,10 @@ impl Load for FileLoad {
         self.writer.finish().await.map(|()| Token::default())
     }
 
-    async fn prepare(&mut self, _commit: &Commit) -> Result<()> {
+    async fn prepare(&mut self, commit: &Commit) -> Result<()> {
+        if let Some(handover) = self.handover.clone() {
+            self.take_delivery(handover, commit).await?;
+        }
         self.publishing(Publication::prepare).await
     }
 
@@ -146,7 +165,15 @@ impl Load for FileLoad {
     async fn abort(&mut self) -> Result<()> {
         self.publication = None;
         self.writer.abort().await;
-        Ok(())
+        let Some(handover) = &self.handover else { return Ok(()) };
+        handover.discard().await
+    }
+
+    async fn delegate(&mut self) -> Result<Option<Delegation>> {
+        let whole = self.publication.as_ref().filter(|it| it.action == Action::Put);
+        let Some(Publication { staged, .. }) = whole else { return Ok(None) };
+        let handover = Handover::for_one_file(&folder_of(staged.path()), &self.context)?;
+        self.handover.insert(handover).open_to_one().await.map(Some)
     }
 }
 

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use arrowmill_core::{Commit, Context, Load, Rows, SinkContext, Token};
+use arrowmill_core::{Commit, Context, Delegation, Load, Rows, SinkContext, Token};
 use arrowmill_formats::{Error, FileWriter, Input, Place, Result};
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -12,14 +12,15 @@ use parking_lot::Mutex;
 use super::append::{self, Layout};
 use super::plan::{Action, Plan};
 use super::thread::WriterThread;
-use crate::files::{FileSinkOptions, stopped};
+use crate::files::folder::{Delivery, Handover};
+use crate::files::{FileSinkOptions, Location, stopped};
 use crate::store::{Bucket, Condition, Object, ObjectUpload, Remote};
 
 /// The object that a plan writes, and what was at its key.
 pub(crate) struct ObjectPlan {
     plan: Plan,
     bucket: Arc<Bucket>,
-    key: String,
+    remote: Remote,
     condition: Condition,
     /// The object that the new rows continue.
     old: Option<Object>,
@@ -34,7 +35,7 @@ impl ObjectPlan {
         options: &FileSinkOptions,
         context: &Context,
     ) -> Result<Self> {
-        let (bucket, key) = (Bucket::open(remote, context)?, remote.key().to_owned());
+        let bucket = Bucket::open(remote, context)?;
         match bucket.holds(&remote.prefix()) {
             Ok(true) => {
                 return Err(Error::failed("this is a folder, and one file would hide it")
@@ -48,7 +49,7 @@ impl ObjectPlan {
         plan.schema = schema;
         let (mut condition, mut old) = (Condition::Any, None);
         if matches!(plan.action, Action::Extend(_)) {
-            condition = bucket.head(&key)?.map_or(Condition::Absent, Condition::Unchanged);
+            condition = bucket.head(remote.key())?.map_or(Condition::Absent, Condition::Unchanged);
         }
         if let Condition::Unchanged(meta) = &condition {
             let object = Object::listed(&bucket, meta);
@@ -61,11 +62,11 @@ impl ObjectPlan {
             old = plan.layout.is_some().then_some(object);
         }
         FileWriter::check(&plan.schema, &plan.name, &plan.options)?;
-        Ok(Self { plan, bucket, key, condition, old })
+        Ok(Self { plan, bucket, remote: remote.clone(), condition, old })
     }
 
     pub(crate) fn rehearse(&self) -> Result<()> {
-        ObjectUpload::new(&self.bucket, &self.key).rehearse()
+        ObjectUpload::new(&self.bucket, self.remote.key()).rehearse()
     }
 }
 
@@ -95,25 +96,27 @@ pub(crate) struct ObjectLoad {
     upload: Shared,
     layout: Option<Layout>,
     condition: Condition,
-    name: Arc<str>,
+    remote: Remote,
+    /// Set if an executor writes the object, until it is known to have had no rows.
+    handover: Option<Handover>,
     context: SinkContext,
 }
 
 impl ObjectLoad {
     /// This blocks.
     pub(crate) fn begin(object: ObjectPlan, context: SinkContext) -> Result<Self> {
-        let ObjectPlan { plan, bucket, key, condition, old } = object;
+        let ObjectPlan { plan, bucket, remote, condition, old } = object;
         let Plan { name, options, schema, layout, .. } = plan;
-        let mut upload = ObjectUpload::new(&bucket, &key);
+        let mut upload = ObjectUpload::new(&bucket, remote.key());
         if let Some(old) = old {
             copy_old_rows(&old, &mut upload, &context)?;
         }
-        let (upload, name) = (Shared(Arc::new(Mutex::new(Some(upload)))), Arc::<str>::from(name));
-        let (output, shown) = (Box::new(upload.clone()), Arc::clone(&name));
+        let upload = Shared(Arc::new(Mutex::new(Some(upload))));
+        let output = Box::new(upload.clone());
         let (workers, memory) = (context.workers().clone(), context.memory());
-        let open = move |_| FileWriter::new(output, schema, &shown, &options, &workers, memory);
+        let open = move |_| FileWriter::new(output, schema, &name, &options, &workers, memory);
         let writer = WriterThread::start(None, open)?;
-        Ok(Self { writer, upload, layout, condition, name, context })
+        Ok(Self { writer, upload, layout, condition, remote, handover: None, context })
     }
 
     /// Takes a step that says whether the object was still as an append found it.
@@ -126,7 +129,7 @@ impl ObjectLoad {
             return Ok(());
         }
         Err(Error::failed("the object changed while rows were being appended, so none were added")
-            .at(Place::file(Arc::clone(&self.name)))
+            .at(Place::file(self.remote.to_string()))
             .with_help("Run the job again. Jobs that run at once can append to a folder."))
     }
 }
@@ -154,7 +157,16 @@ impl Load for ObjectLoad {
         self.writer.finish().await.map(|()| Token::default())
     }
 
-    async fn prepare(&mut self, _commit: &Commit) -> Result<()> {
+    async fn prepare(&mut self, commit: &Commit) -> Result<()> {
+        if let Some(handover) = &self.handover {
+            let delivered = Delivery::all(commit)?;
+            handover.gather(&delivered).await?;
+            if !delivered.is_empty() {
+                return Ok(());
+            }
+            self.handover = None;
+            self.writer.finish().await?;
+        }
         self.unless_changed(|upload, condition| {
             upload.prepare().and_then(|()| upload.meets(condition))
         })
@@ -162,7 +174,11 @@ impl Load for ObjectLoad {
     }
 
     async fn commit(&mut self, _commit: &Commit) -> Result<()> {
-        self.unless_changed(ObjectUpload::publish).await
+        let Some(handover) = &self.handover else {
+            return self.unless_changed(ObjectUpload::publish).await;
+        };
+        let name = self.remote.key().rsplit('/').next().unwrap_or_default();
+        handover.put_in_place(name.to_owned()).await
     }
 
     async fn abort(&mut self) -> Result<()> {
@@ -172,6 +188,18 @@ impl Load for ObjectLoad {
             Ok(())
         });
         self.writer.abort().await;
-        aborting.await
+        aborting.await?;
+        let Some(handover) = &self.handover else { return Ok(()) };
+        handover.discard().await
+    }
+
+    async fn delegate(&mut self) -> Result<Option<Delegation>> {
+        // An append is published on a condition, and a copy takes none.
+        if !matches!(self.condition, Condition::Any) {
+            return Ok(None);
+        }
+        let folder = Location::Remote(self.remote.parent());
+        let handover = Handover::for_one_file(&folder, &self.context)?;
+        self.handover.insert(handover).open_to_one().await.map(Some)
     }
 }

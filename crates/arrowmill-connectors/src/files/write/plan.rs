@@ -1,7 +1,7 @@
 //! A sink's options, checked against what its destination is and holds.
 
 use std::io::{self, IsTerminal};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -12,8 +12,9 @@ use super::append::{self, Layout};
 use super::destination::{Destination, Kind};
 use super::staged::Staged;
 use super::unwritable;
-use crate::files::FileSinkOptions;
+use crate::files::folder::OneFile;
 use crate::files::read::{LocalFile, Stamp};
+use crate::files::{FileSinkOptions, Location};
 
 /// How written bytes come to be seen.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -115,6 +116,15 @@ impl Plan {
         made.map(drop).map_err(|error| unwritable(&self.name, &error))
     }
 
+    /// The file at `location`, as an executor writes it for a cluster's client.
+    pub(in crate::files) fn for_executor(self, location: &Location) -> OneFile {
+        let (folder, path) = match location {
+            Location::Remote(remote) => (Location::Remote(remote.parent()), None),
+            _ => (folder_of(self.path.as_deref().unwrap_or(Path::new(""))), self.path),
+        };
+        OneFile { folder, name: self.file_name, path, options: self.options }
+    }
+
     pub(super) fn format(&self) -> Option<Format> {
         self.options.chosen_format().or_else(|| Format::from_name(&self.file_name))
     }
@@ -153,6 +163,11 @@ impl Plan {
             .with_help("Redirect the output, or give a file as the destination.")
             .under(key))
     }
+}
+
+/// The folder that holds the file at an absolute path.
+pub(super) fn folder_of(file: &Path) -> Location {
+    Location::Local { base: PathBuf::new(), path: file.parent().unwrap_or(file).to_owned() }
 }
 
 /// Tries the options on a column that every format can hold.

@@ -61,6 +61,14 @@ impl Staged {
         self.path.parent().unwrap_or(&self.home)
     }
 
+    /// Takes the file at `written` in place of its own, with the permissions that its own has.
+    pub(super) fn adopt(&mut self, written: PathBuf) -> io::Result<()> {
+        let file = File::open(&written)?;
+        os::inherit(&file, &self.file.metadata()?)?;
+        self.file = file;
+        self.temporary.replace(written).map_or(Ok(()), fs::remove_file)
+    }
+
     /// Makes the content durable, and the folders that it will need.
     pub(crate) fn prepare(&mut self) -> io::Result<()> {
         self.file.sync_all()?;
