@@ -22,6 +22,7 @@ pytest.register_assert_rewrite("support")
 
 from support.bigquery import Dataset, bqemulator  # noqa: E402
 from support.buckets import AzureBucket, Bucket, S3Bucket, azurite, moto  # noqa: E402
+from support.cluster import Cluster, Fleet  # noqa: E402
 from support.command import Cli  # noqa: E402
 from support.firebird import Firebird, FirebirdDatabase  # noqa: E402
 from support.gcs import MockGcs  # noqa: E402
@@ -55,6 +56,27 @@ def binary() -> Path:
 def cli(binary: Path, tmp_path: Path) -> Cli:
     """The command in an empty folder of its own."""
     return Cli(binary, tmp_path)
+
+
+@pytest.fixture(scope="session")
+def cluster_binary(binary: Path) -> Path:
+    """`arrowmill-cluster`, which is built beside the command."""
+    path = binary.with_name("arrowmill-cluster")
+    assert path.is_file(), f"{path} is missing; scripts/test builds it"
+    return path
+
+
+@pytest.fixture(scope="module")
+def fleet(cluster_binary: Path, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Fleet]:
+    """A scheduler and two executors for this file's tests."""
+    with Fleet(cluster_binary, tmp_path_factory.mktemp("fleet")) as fleet:
+        yield fleet
+
+
+@pytest.fixture
+def cluster(cli: Cli, fleet: Fleet) -> Cluster:
+    """The cluster's client, in the folder of `cli`."""
+    return Cluster(cli, fleet)
 
 
 @pytest.fixture

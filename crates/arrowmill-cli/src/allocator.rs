@@ -1,8 +1,5 @@
 //! The allocator. It takes no huge pages, which raise the peak and gain no time.
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// mimalloc keeps freed memory for a second, so a long run would peak a quarter above a short one.
 /// Much less than this delay costs time, in page faults.
 pub fn return_memory_promptly() {

@@ -1,83 +1,8 @@
-//! The `arrowmill` command: wiring and presentation. The work is done by the `arrowmill` crate.
+//! The `arrowmill` command.
 
-mod allocator;
-mod args;
-mod console;
-mod inspect;
-mod live_warnings;
-#[cfg(feature = "delta")]
-mod maintain;
-mod position;
-mod report_file;
-mod run;
-mod signals;
-mod summary;
-
-use std::panic::{self, AssertUnwindSafe};
-use std::process;
-
-use arrowmill::command_line::{json_schema, mask, option_reference};
-use arrowmill::{Error, ErrorKind, Result};
-use clap::{CommandFactory, Parser};
-
-use crate::args::{Cli, Command};
-use crate::console::Origin;
-
-const FAILED: i32 = 1;
-const INVALID: i32 = 2;
+#[global_allocator]
+static ALLOCATOR: arrowmill_cli::Allocator = arrowmill_cli::Allocator;
 
 fn main() {
-    allocator::return_memory_promptly();
-    let command = Cli::try_parse().unwrap_or_else(|error| refuse_arguments(&error)).command;
-    // Every panic comes back as an error, from the engine or from the catch below.
-    if std::env::var_os("ARROWMILL_DEBUG").is_none() {
-        panic::set_hook(Box::new(|_| {}));
-    }
-    let origin = match command {
-        Command::Run { .. } | Command::Check { .. } => Origin::JobFile,
-        Command::Position(ref arguments) if arguments.is_job_file() => Origin::JobFile,
-        _ => Origin::Arguments,
-    };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let outcome =
-        runtime.as_ref().map_err(|error| Error::failed(error.to_string())).and_then(|runtime| {
-            panic::catch_unwind(AssertUnwindSafe(|| runtime.block_on(execute(command))))
-                .unwrap_or_else(|panic| Err(arrowmill_formats::panicked(&*panic)))
-        });
-    // Dropping the runtime would wait for a thread that is blocked on standard input.
-    process::exit(outcome.map_or_else(|error| fail(&error, origin), |()| 0));
-}
-
-async fn execute(command: Command) -> Result<()> {
-    match command {
-        Command::Copy(copy) => run::copy(copy).await,
-        Command::Run { job, flags } => run::run(job, flags, &|job| job).await,
-        Command::Check { job, vars, quiet } => run::check(job, vars, quiet).await,
-        Command::Inspect(arguments) => inspect::inspect(arguments).await,
-        #[cfg(feature = "delta")]
-        Command::Maintain(command) => maintain::execute(command).await,
-        Command::Position(arguments) => position::position(arguments).await,
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "arrowmill", &mut script);
-            console::data(&script)
-        }
-        Command::Schema => console::data(format!("{:#}\n", json_schema()).as_bytes()),
-        Command::OptionReference => console::data(option_reference().as_bytes()),
-    }
-}
-
-fn fail(error: &Error, origin: Origin) -> i32 {
-    console::error(error, origin);
-    if error.kind() == ErrorKind::Invalid { INVALID } else { FAILED }
-}
-
-/// Clap quotes the argument that it refuses, which may be a URL with a password.
-fn refuse_arguments(error: &clap::Error) -> ! {
-    let text = error.render().to_string();
-    if !error.use_stderr() || mask(&text) == text {
-        error.exit();
-    }
-    console::say(text.trim_end());
-    process::exit(INVALID);
+    arrowmill_cli::main();
 }

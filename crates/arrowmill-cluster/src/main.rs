@@ -1,3 +1,8 @@
-//! The cluster command.
+//! The `arrowmill-cluster` command.
 
-fn main() {}
+#[global_allocator]
+static ALLOCATOR: arrowmill_cli::Allocator = arrowmill_cli::Allocator;
+
+fn main() {
+    arrowmill_cluster::main();
+}

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use arrow::datatypes::SchemaRef;
 use arrowmill_formats::{Depth, Result, Survey};
+use chrono::Utc;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
@@ -25,7 +26,7 @@ pub(crate) struct Run {
     pub(crate) spent: Mutex<HashSet<String>>,
     /// The incremental sources that feed a sink which is really written.
     pub(crate) loaded: Mutex<HashSet<String>>,
-    runtimes: Runtimes,
+    pub(crate) runtimes: Runtimes,
     kept: Arc<Kept>,
 }
 
@@ -41,6 +42,8 @@ pub(crate) struct Attempt {
     pub(crate) carried: Mutex<Carried>,
     /// The transforms that will give no more rows.
     pub(crate) exhausted: Mutex<HashSet<Arc<str>>>,
+    /// The operators that call a function like `random()`.
+    pub(crate) volatile: Mutex<HashSet<Arc<str>>>,
     /// Cancelled when the attempt ends or the run is stopped.
     pub(crate) ending: CancellationToken,
 }
@@ -51,15 +54,16 @@ pub(crate) struct Approach {
     pub(crate) depth: Depth,
     pub(crate) spilling_joins: bool,
     pub(crate) one_step: bool,
+    pub(crate) losses: u8,
 }
 
 impl Approach {
     pub(crate) const QUICKEST: Self =
-        Self { depth: Depth::Sample, spilling_joins: false, one_step: false };
+        Self { depth: Depth::Sample, spilling_joins: false, one_step: false, losses: 0 };
 
     /// Keeps what was learned about the queries, and forgets what was learned about the rows.
     pub(crate) fn for_new_input(self) -> Self {
-        Self { depth: Depth::Sample, ..self }
+        Self { depth: Depth::Sample, losses: 0, ..self }
     }
 }
 
@@ -77,17 +81,40 @@ impl Run {
     }
 
     pub(crate) fn attempt(&self, parts: Parts, approach: Approach) -> Arc<Attempt> {
+        self.attempt_under(self.monitor.clone(), parts, approach, &self.monitor.stop)
+    }
+
+    /// An attempt whose counts, warnings and rejects are not the run's.
+    pub(crate) fn attempt_apart(
+        &self,
+        parts: Parts,
+        approach: Approach,
+        stop: &CancellationToken,
+    ) -> Arc<Attempt> {
+        self.attempt_under(Monitor::default(), parts, approach, stop)
+    }
+
+    fn attempt_under(
+        &self,
+        monitor: Monitor,
+        parts: Parts,
+        approach: Approach,
+        stop: &CancellationToken,
+    ) -> Arc<Attempt> {
+        let mut settings = self.settings.clone();
+        settings.clock = settings.clock.or(settings.placement.as_ref().map(|_| Utc::now()));
         Arc::new(Attempt {
             approach,
             budget: Budget::new(&self.settings, parts),
             runtimes: self.runtimes.clone(),
-            monitor: self.monitor.clone(),
-            rejects: Rejects::new(&self.settings, self.monitor.rejected()),
+            rejects: Rejects::new(&self.settings, monitor.rejected()),
+            monitor,
             kept: Arc::downgrade(&self.kept),
             carried: Mutex::default(),
             exhausted: Mutex::default(),
-            ending: self.monitor.stop.child_token(),
-            settings: self.settings.clone(),
+            volatile: Mutex::default(),
+            ending: stop.child_token(),
+            settings,
         })
     }
 
@@ -140,6 +167,7 @@ impl Attempt {
             is_limited: false,
             epoch: None,
             is_acknowledged: false,
+            crew: None,
         }
     }
 

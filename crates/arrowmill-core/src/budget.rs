@@ -31,9 +31,13 @@ pub(crate) struct Parts {
 }
 
 impl Budget {
+    pub(crate) fn for_sql(total: usize) -> usize {
+        total / 2
+    }
+
     pub(crate) fn new(settings: &Settings, parts: Parts) -> Self {
         let (total, threads) = (settings.memory.bytes(), settings.threads);
-        let sql = if parts.transforms == 0 { 0 } else { total / 2 };
+        let sql = if parts.transforms == 0 { 0 } else { Self::for_sql(total) };
         let read_ahead = (total / 8 / parts.sources.max(1)).min(threads * 16 * MIB);
         Self {
             read_ahead,

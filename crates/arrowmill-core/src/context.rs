@@ -16,7 +16,7 @@ use crate::ends::Mailbox;
 use crate::events::Events;
 use crate::monitor::Counters;
 use crate::runtime::{joined, stopped};
-use crate::{Appetite, Epoch, Report, Token};
+use crate::{Appetite, Crew, Epoch, Report, Token};
 
 /// The threads, the warnings and the settings of a run. Clones are cheap.
 #[derive(Clone)]
@@ -155,6 +155,7 @@ pub struct SourceContext {
     pub(crate) is_limited: bool,
     pub(crate) epoch: Option<Epoch>,
     pub(crate) is_acknowledged: bool,
+    pub(crate) crew: Option<Crew>,
 }
 
 impl SourceContext {
@@ -162,6 +163,12 @@ impl SourceContext {
     #[doc(hidden)]
     pub fn survey(&self) -> &Survey {
         &self.survey
+    }
+
+    /// The executors, if this is a cluster's client.
+    #[doc(hidden)]
+    pub fn crew(&self) -> Option<&Crew> {
+        self.crew.as_ref()
     }
 
     /// How much of this source the job wants, and how soon.

@@ -12,7 +12,10 @@ use crate::pass::{self, Passed, Setback, guarded};
 use crate::rejects::also;
 use crate::runtime::{current_runtime, joined};
 use crate::steps::{self, Step};
-use crate::{EventKind, Job, Report};
+use crate::{EventKind, Job, Report, remote};
+
+/// How often a step starts over because a cluster has lost its work.
+const MOST_LOSSES: u8 = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Goal {
@@ -66,6 +69,9 @@ async fn run_announced(mut job: Job, goal: Goal) -> Result<()> {
 async fn run_to_end(job: &Job, goal: Goal) -> Result<()> {
     let run = Run::new(&job.settings, &job.monitor)?;
     let graph = Arc::new(Graph::new(job)?);
+    if job.settings.placement.is_some() {
+        run.attempt_outside_steps().unless_stopped(remote::admit(job, &graph)).await?;
+    }
     locate_sinks(job, &run).await?;
     let result = take_steps(job, &graph, &run, goal).await;
     close_whole_sources(job, &run).await;
@@ -161,7 +167,7 @@ pub(crate) async fn settle(
     }
 }
 
-/// Each cure is tried once at most, and only where it could change something.
+/// A cure is tried only where it could change something.
 fn next_approach(approach: Approach, setback: &Setback) -> Option<Approach> {
     let is_contradiction = setback.failure.error.kind() == ErrorKind::Contradicted;
     let surveyed = Approach { depth: Depth::Full, ..approach };
@@ -172,6 +178,7 @@ fn next_approach(approach: Approach, setback: &Setback) -> Option<Approach> {
         Cure::MoreColumns if setback.certainty >= Certainty::ColumnsGuessed => surveyed,
         Cure::SpillingJoins => Approach { spilling_joins: true, ..approach },
         Cure::OneStep => Approach { one_step: true, ..approach },
+        Cure::Again => Approach { losses: (approach.losses + 1).min(MOST_LOSSES), ..approach },
         Cure::OtherTypes | Cure::MoreColumns => return None,
     };
     (next != approach).then_some(next)

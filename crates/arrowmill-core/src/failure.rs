@@ -4,6 +4,7 @@ use std::fmt;
 
 use arrowmill_formats::{Error, ErrorKind};
 use datafusion::error::DataFusionError;
+use serde::{Deserialize, Serialize};
 
 pub(crate) type Outcome<T> = Result<T, Failure>;
 
@@ -14,7 +15,7 @@ pub(crate) struct Failure {
 }
 
 /// A change of approach under which the same job might succeed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Cure {
     /// Surveying every row may give a column another type.
     OtherTypes,
@@ -24,6 +25,8 @@ pub(crate) enum Cure {
     SpillingJoins,
     /// A query must see the whole backlog in one step.
     OneStep,
+    /// A cluster lost work that its scheduler could not make up for.
+    Again,
 }
 
 impl Failure {

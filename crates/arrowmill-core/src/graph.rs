@@ -45,6 +45,14 @@ impl Node {
     pub(crate) fn blame(&self, error: Error) -> Error {
         blame(&self.name, &self.definition, error)
     }
+
+    /// The same, unless it is a failure from upstream, which has been blamed already.
+    pub(crate) fn blame_once(&self, error: Error) -> Error {
+        match error.keys().first().map(String::as_str) {
+            Some("sources" | "transforms") => error,
+            _ => self.blame(error),
+        }
+    }
 }
 
 fn blame(name: &str, definition: &Definition, error: Error) -> Error {

@@ -225,7 +225,7 @@ impl Job {
 
     /// Sets the number of compute threads. The default is one for each core.
     pub fn threads(mut self, threads: usize) -> Self {
-        self.settings.threads = threads;
+        (self.settings.threads, self.settings.are_threads_given) = (threads, true);
         self
     }
 

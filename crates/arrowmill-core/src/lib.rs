@@ -35,6 +35,8 @@ mod reading;
 #[cfg(feature = "serde")]
 mod records;
 mod rejects;
+#[doc(hidden)]
+pub mod remote;
 mod report;
 mod rows;
 mod runtime;
@@ -64,6 +66,8 @@ pub use monitor::Monitor;
 pub use outside::outside_job;
 pub use positions::Positions;
 pub use provider::table_provider;
+#[doc(hidden)]
+pub use remote::Crew;
 pub use report::{Report, SinkReport, SourceReport, Status, TransformReport};
 pub use rows::Rows;
 pub use secret::Secret;

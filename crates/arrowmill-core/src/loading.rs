@@ -13,11 +13,14 @@ use crate::batching::Batcher;
 use crate::ends::{Mailbox, SinkResult};
 use crate::events::Span;
 use crate::failure::Outcome;
-use crate::feed::Subscription;
+use crate::feed::{Feed, Subscription};
 use crate::job::Output;
 use crate::rejects::also;
 use crate::steps::{Keeper, Standing};
-use crate::{Batch, Commit, Context, EventKind, Guarantee, Load, Positions, Rows, SinkContext};
+use crate::{
+    Batch, Commit, Context, Delegation, EventKind, Guarantee, Load, Positions, Rows, SinkContext,
+    Token,
+};
 
 /// A server that has gone silent must not keep a failed run alive.
 const ABORT_PATIENCE: Duration = Duration::from_secs(30);
@@ -29,13 +32,25 @@ pub(crate) struct Loading {
     batcher: Batcher,
     context: Context,
     guarantee: Guarantee,
-    is_rehearsal: bool,
+    pub(crate) is_rehearsal: bool,
     has_written: bool,
     commit: Commit,
     keeper: Keeper,
     positions: Option<Arc<Positions>>,
     /// The load, and then the commit.
     span: Span,
+}
+
+/// How a load starts.
+#[derive(Clone, Copy)]
+pub(crate) enum Start<'a> {
+    Begin,
+    /// The sink is only checked, and the rows go nowhere.
+    Check,
+    /// On an executor, as a writer of the load that gave this brief.
+    Join(&'a Token),
+    /// On an executor, for a sink that the client has only checked.
+    Discard,
 }
 
 /// Stands in for a sink in a dry run.
@@ -49,15 +64,15 @@ impl Load for Discard {
 }
 
 impl Loading {
-    /// With `is_rehearsal` the sink is only checked, and the rows go nowhere.
     pub(crate) async fn begin(
         output: &Output,
         schema: SchemaRef,
         input: Subscription,
         context: Context,
         standing: Option<&Standing>,
-        is_rehearsal: bool,
+        start: Start<'_>,
     ) -> Result<Self> {
+        let is_rehearsal = matches!(start, Start::Check | Start::Discard);
         let standing = standing.filter(|standing| standing.is_incremental());
         let is_incremental = standing.is_some();
         let is_endless = standing.is_some_and(|standing| standing.is_endless);
@@ -83,11 +98,12 @@ impl Loading {
             |sink, error| EventKind::LoadFailed { sink, error },
         );
         context.events().heard().await;
-        let load = match is_rehearsal {
-            true => {
-                output.sink.check(schema, &lent).await.map(|()| Box::new(Discard) as Box<dyn Load>)
-            }
-            false => output.sink.begin(schema, &lent).await,
+        let discard = || Box::new(Discard) as Box<dyn Load>;
+        let load = match start {
+            Start::Begin => output.sink.begin(schema, &lent).await,
+            Start::Check => output.sink.check(schema, &lent).await.map(|()| discard()),
+            Start::Join(brief) => output.sink.join(brief, schema, &lent).await,
+            Start::Discard => Ok(discard()),
         };
         Ok(Self {
             load: load
@@ -109,10 +125,34 @@ impl Loading {
     /// Writes every row of the input, and finishes.
     pub(crate) async fn fill(&mut self) -> Outcome<()> {
         let outcome = self.write_all().await;
-        let rows = self.context.counters.good_rows_of_step();
-        let error = outcome.as_ref().err().map(|failure| &failure.error);
-        self.span.end(error, |sink| EventKind::LoadEnded { sink, rows });
+        self.end_span(outcome.as_ref().err().map(|failure| &failure.error));
         outcome
+    }
+
+    fn end_span(&mut self, error: Option<&Error>) {
+        let rows = self.context.counters.good_rows_of_step();
+        self.span.end(error, |sink| EventKind::LoadEnded { sink, rows });
+    }
+
+    pub(crate) async fn delegate(&mut self) -> Result<Option<Delegation>> {
+        self.load.delegate().await.map_err(|error| self.context.under_sink(error))
+    }
+
+    /// Stands in for [`fill`](Self::fill) when others have written the rows.
+    pub(crate) fn accept(&mut self, receipts: Vec<Token>) {
+        self.commit.receipts = receipts;
+        self.end_span(None);
+    }
+
+    pub(crate) fn take_receipts(&mut self) -> Vec<Token> {
+        std::mem::take(&mut self.commit.receipts)
+    }
+
+    /// Takes the rows from another feed of the same schema, and gives that feed.
+    pub(crate) fn detach(&mut self) -> Arc<Feed> {
+        let feed = self.context.attempt.feed(self.input.schema().clone());
+        self.input = feed.subscribe_to_all();
+        feed
     }
 
     async fn write_all(&mut self) -> Outcome<()> {

@@ -194,6 +194,12 @@ impl Monitor {
         }
     }
 
+    /// What another monitor must be told to have these warnings too.
+    pub(crate) fn notices(&self) -> Vec<Notice> {
+        let warnings = &self.state.lock().warnings;
+        warnings.withdrawals().iter().chain(warnings.notices()).cloned().collect()
+    }
+
     pub(crate) fn first_warning(&self) -> Option<Notice> {
         self.state.lock().warnings.notices().next().cloned()
     }
@@ -217,6 +223,10 @@ impl Monitor {
 }
 
 impl Counters {
+    pub(crate) fn add_rows(&self, rows: usize) {
+        self.rows.fetch_add(rows as u64, Relaxed);
+    }
+
     /// Notes that a sink has published the rows counted so far, and gives those of this step.
     pub(crate) fn commit(&self) -> u64 {
         let rows = self.good_rows_of_step();

@@ -13,8 +13,9 @@ use crate::graph::Graph;
 use crate::job::Definition;
 use crate::pass::{Passed, Progress};
 use crate::plan::OpenSource;
+use crate::remote::Opening;
 use crate::steps::{Standing, Step, epoch};
-use crate::{Appetite, Backlog, Context, Extent, Table, targets};
+use crate::{Appetite, Backlog, Context, Crew, Extent, Table, targets};
 
 /// Opens each source, at its position among the graph's nodes.
 pub(crate) async fn open_sources(
@@ -71,6 +72,12 @@ pub(crate) async fn open_sources(
             context.epoch = node.definition.endless_source().map(|_| epoch(graph, run, &node.name));
             context.is_acknowledged = run.loaded.lock().contains(&node.name);
             context.may_be_partial = step.may_be_partial && !attempt.approach.one_step;
+            let opening = Opening {
+                name: node.name.clone(),
+                target: context.survey.target.clone(),
+                is_transformed: context.is_transformed,
+            };
+            context.crew = Crew::of(attempt, &opening);
             // An opening that is broken off may have taken bytes from a pipe too.
             if node.incremental_source().is_none() {
                 run.spent.lock().insert(node.name.clone());
@@ -81,7 +88,7 @@ pub(crate) async fn open_sources(
             if profile.rereadable {
                 run.spent.lock().remove(&node.name);
             }
-            Ok(Some(OpenSource { table, profile, context: context.context }))
+            Ok(Some(OpenSource { table, profile, opening, context: context.context }))
         });
     try_join_all(opening).await
 }

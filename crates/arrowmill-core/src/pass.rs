@@ -14,10 +14,11 @@ use crate::engine::Goal;
 use crate::failure::{Cure, Failure, Outcome};
 use crate::feed::Feed;
 use crate::graph::Graph;
-use crate::loading::{Loading, abort_all, commit_all};
+use crate::loading::{Loading, Start, abort_all, commit_all};
 use crate::opening::{Backlogs, open_sources};
 use crate::plan::{Plan, Producer};
 use crate::rejects::also;
+use crate::remote::Dispatch;
 use crate::runtime::{joined, stopped};
 use crate::sql::Scratch;
 use crate::steps::{Step, needs_the_end};
@@ -69,6 +70,7 @@ impl Setback {
 struct Pass {
     loadings: Vec<Loading>,
     producers: JoinSet<()>,
+    dispatch: Dispatch,
     scratch: Option<Scratch>,
     certainty: Certainty,
 }
@@ -88,6 +90,7 @@ pub(crate) async fn run(
         attempt.ending.cancel();
     }
     pass.producers.shutdown().await;
+    pass.dispatch.close().await;
     drop(pass.scratch);
 
     let rejects_are_safe = match prepared {
@@ -167,9 +170,9 @@ impl Pass {
         let outputs = graph.outputs.iter().zip(plan.outputs).zip(contexts);
         for (sink, (((output, _), (schema, input)), context)) in outputs.enumerate() {
             let is_rehearsal = output.is_rehearsed(&attempt.settings, goal);
+            let start = if is_rehearsal { Start::Check } else { Start::Begin };
             let standing = step.sinks.get(sink);
-            let loading =
-                Loading::begin(output, schema, input, context, standing, is_rehearsal).await;
+            let loading = Loading::begin(output, schema, input, context, standing, start).await;
             self.loadings
                 .push(loading.map_err(|error| Failure::curable(error, Cure::MoreColumns))?);
         }
@@ -181,10 +184,15 @@ impl Pass {
         // A position must not pass rows that were not read, nor ones that met half a table.
         let may_end_early =
             step.sinks.is_empty() || (attempt.settings.dry_run && !graph.is_endless());
-        for (index, (feed, producer)) in plan.producers.into_iter().enumerate() {
-            self.start(graph, index, attempt, feed, producer, may_end_early);
+        if attempt.settings.placement.is_some() {
+            let tables = (plan.producers, plan.outlines);
+            self.dispatch.fill(graph, attempt, tables, &mut self.loadings, may_end_early).await?;
+        } else {
+            for (index, (feed, producer)) in plan.producers.into_iter().enumerate() {
+                self.start(graph, index, attempt, feed, producer, may_end_early);
+            }
+            try_join_all(self.loadings.iter_mut().map(Loading::fill)).await?;
         }
-        try_join_all(self.loadings.iter_mut().map(Loading::fill)).await?;
         // Nobody reads them now, so they end at once. Listeners are to hear that as no failure.
         while attempt.monitor.events.is_open() && self.producers.join_next().await.is_some() {}
         self.producers.shutdown().await;
@@ -234,11 +242,7 @@ impl Pass {
                     }
                 }
             });
-            // A failure from upstream has been blamed already.
-            let blame = |error: Error| match error.keys().first().map(String::as_str) {
-                Some("sources" | "transforms") => error,
-                _ => graph.nodes[index].blame(error),
-            };
+            let blame = |error| graph.nodes[index].blame_once(error);
             feed.end(outcome.await.map_err(|failure| failure.map(blame)));
         };
         self.producers.spawn_on(producing, runtime);

@@ -24,16 +24,7 @@ pub(crate) async fn read(
     context: &Context,
     may_end_early: bool,
 ) -> Result<()> {
-    let mut scan = feed.demand();
-    let limit = context.attempt.settings.limit.filter(|_| may_end_early);
-    if limit.is_some() {
-        // The limit counts the source's own rows, whatever SQL would let it skip.
-        scan.filters = None;
-    }
-    // A source's limit counts bad rows too, which must not take the place of good ones.
-    let limits = scan.limit.into_iter().chain(limit.and_then(|rows| usize::try_from(rows).ok()));
-    scan.limit = limits.min().filter(|_| !context.attempt.rejects.is_kept());
-
+    let (scan, limit) = scan_for(feed, context, may_end_early);
     let schema = Arc::new(table.schema().project(&scan.columns)?);
     let may_drop_rows = may_end_early && table.profile().rereadable;
     let ledger = Ledger { context, schema, rows_left: limit.unwrap_or(u64::MAX), may_drop_rows };
@@ -45,6 +36,20 @@ pub(crate) async fn read(
     };
     inputs.end(result.as_ref().err());
     result
+}
+
+/// What to ask the source for, and the job's limit if it applies.
+pub(crate) fn scan_for(feed: &Feed, context: &Context, may_end_early: bool) -> (Scan, Option<u64>) {
+    let mut scan = feed.demand();
+    let limit = context.attempt.settings.limit.filter(|_| may_end_early);
+    if limit.is_some() {
+        // The limit counts the source's own rows, whatever SQL would let it skip.
+        scan.filters = None;
+    }
+    // A source's limit counts bad rows too, which must not take the place of good ones.
+    let limits = scan.limit.into_iter().chain(limit.and_then(|rows| usize::try_from(rows).ok()));
+    scan.limit = limits.min().filter(|_| !context.attempt.rejects.is_kept());
+    (scan, limit)
 }
 
 async fn decode_in_order(

@@ -1,12 +1,13 @@
 //! The file of rows that were set aside.
 
+use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use arrowmill_formats::{BadRow, Error, Place, Result};
 use parking_lot::Mutex;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::settings::Settings;
 
@@ -33,14 +34,23 @@ struct State {
     warnings: Option<Vec<String>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 struct Line<'a> {
-    stage: &'a str,
-    file: Option<&'a str>,
+    stage: Cow<'a, str>,
+    file: Option<Cow<'a, str>>,
     line: Option<u64>,
-    column: Option<&'a str>,
-    reason: &'a str,
-    raw: Option<&'a str>,
+    column: Option<Cow<'a, str>>,
+    reason: Cow<'a, str>,
+    raw: Option<Cow<'a, str>>,
+}
+
+/// The bad row that a line of the file tells of.
+pub(crate) fn parse(line: &str) -> Result<BadRow> {
+    let line: Line = serde_json::from_str(line).map_err(io::Error::from)?;
+    let mut place = Place::default();
+    (place.file, place.column) = (line.file.map(Into::into), line.column.map(Into::into));
+    place.line = line.line;
+    Ok(BadRow::new(Error::failed(line.reason).at(place), line.raw.map(Into::into)))
 }
 
 impl Rejects {
@@ -94,12 +104,12 @@ impl Rejects {
         };
         let place = row.place();
         let line = Line {
-            stage,
-            file: place.file.as_deref(),
+            stage: stage.into(),
+            file: place.file.as_deref().map(Into::into),
             line: place.line,
-            column: place.column.as_deref(),
-            reason: row.error.message(),
-            raw: row.raw.as_deref(),
+            column: place.column.as_deref().map(Into::into),
+            reason: row.error.message().into(),
+            raw: row.raw.as_deref().map(Into::into),
         };
         serde_json::to_writer(&mut *file, &line)
             .map_err(io::Error::from)
@@ -129,6 +139,16 @@ impl Rejects {
             if file.metadata()?.is_file() { file.sync_data() } else { Ok(()) }
         };
         sync().map_err(|error| self.unwritable(&error))
+    }
+
+    /// The lines that are held back, for another process to write. No more can be recorded.
+    pub(crate) fn take_lines(&self) -> Result<Option<File>> {
+        let rewound = |file: BufWriter<File>| {
+            let mut file = file.into_inner()?;
+            file.rewind().map(|()| file)
+        };
+        let file = self.state.lock().file.take();
+        file.map(rewound).transpose().map_err(|error| self.unwritable(&error))
     }
 
     /// Closes the file of an attempt that failed, unless its lines are held back.

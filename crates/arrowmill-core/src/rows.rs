@@ -1,10 +1,15 @@
 //! A batch that remembers where its rows came from.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, RecordBatch, RecordBatchOptions, UInt64Array};
-use arrow::compute::{CastOptions, cast_with_options, concat_batches, take_record_batch};
-use arrow::datatypes::{DataType, Schema, SchemaRef};
+use arrow::array::{
+    Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray, UInt64Array,
+};
+use arrow::compute::{
+    CastOptions, cast_with_options, concat_batches, partition, take_record_batch,
+};
+use arrow::datatypes::{DataType, Schema, SchemaRef, UInt64Type};
 use arrow::error::ArrowError;
 use arrow::json::WriterBuilder;
 use arrow::json::writer::LineDelimited;
@@ -83,6 +88,38 @@ impl Rows {
             (from < to).then(|| Run { first, len: to - from, ..run.clone() })
         });
         Self { runs: runs.collect(), batch: self.batch.slice(offset, len) }
+    }
+
+    /// Each row's file and line, for sending them along as columns.
+    pub(crate) fn place_columns(&self) -> [ArrayRef; 2] {
+        let rows = || self.runs.iter().flat_map(|run| (0..run.len).map(move |row| (run, row)));
+        if self.runs.is_empty() {
+            let files = StringArray::new_null(self.len());
+            return [Arc::new(files), Arc::new(UInt64Array::new_null(self.len()))];
+        }
+        let files = StringArray::from_iter(rows().map(|(run, _)| run.file.as_deref()));
+        let lines = UInt64Array::from_iter(rows().map(|(run, row)| run.lines.of(run.first + row)));
+        [Arc::new(files), Arc::new(lines)]
+    }
+
+    /// Rows of `schema`, from their values followed by their [`place_columns`](Self::place_columns).
+    pub(crate) fn from_place_columns(batch: &RecordBatch, schema: &SchemaRef) -> Result<Self> {
+        let places = batch.columns().get(schema.fields().len()..).unwrap_or_default();
+        let files = places.first().and_then(|files| files.as_string_opt::<i32>());
+        let lines = places.get(1).and_then(|lines| lines.as_primitive_opt::<UInt64Type>());
+        let (files, lines) =
+            files.zip(lines).ok_or_else(|| Error::failed("rows lost their places"))?;
+        let run = |rows: Range<usize>| Run {
+            file: files.is_valid(rows.start).then(|| files.value(rows.start).into()),
+            lines: match lines.slice(rows.start, rows.len()) {
+                lines if lines.null_count() > 0 => Lines::Unknown,
+                lines => Lines::Each(lines.values()[..].into()),
+            },
+            first: 0,
+            len: rows.len(),
+        };
+        let runs = partition(&places[..1])?.ranges().into_iter().map(run).collect();
+        Ok(Self { batch: relabel(batch, schema)?, runs })
     }
 
     fn json(&self, row: usize) -> Option<String> {
@@ -172,7 +209,7 @@ impl From<RecordBatch> for Rows {
 
 #[cfg(test)]
 mod tests {
-    use arrow::array::{ArrayRef, Int32Array};
+    use arrow::array::Int32Array;
 
     use super::*;
 

@@ -6,10 +6,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrowmill_formats::{ByteSize, Error, Result};
+use chrono::{DateTime, Utc};
 use datafusion::prelude::SessionContext;
 
 use crate::ends::Mailbox;
 use crate::opaque::Opaque;
+use crate::remote::{Placement, Recipe};
 
 const DEFAULT_MEMORY: ByteSize = ByteSize::mib(1024);
 const LEAST_MEMORY: ByteSize = ByteSize::mib(16);
@@ -19,6 +21,7 @@ const MOST_THREADS: usize = 1024;
 pub(crate) struct Settings {
     pub(crate) name: String,
     pub(crate) threads: usize,
+    pub(crate) are_threads_given: bool,
     pub(crate) memory: ByteSize,
     pub(crate) temp_dir: PathBuf,
     pub(crate) rejects: Option<PathBuf>,
@@ -33,6 +36,10 @@ pub(crate) struct Settings {
     pub(crate) mailboxes: Vec<Arc<Mailbox>>,
     pub(crate) vars: HashMap<String, String>,
     pub(crate) session: Option<Opaque<SessionContext>>,
+    pub(crate) placement: Option<Arc<Placement>>,
+    pub(crate) recipe: Option<Arc<Recipe>>,
+    /// What `now()` gives, where several processes must agree on it.
+    pub(crate) clock: Option<DateTime<Utc>>,
 }
 
 impl Default for Settings {
@@ -40,6 +47,7 @@ impl Default for Settings {
         Self {
             name: "job".to_owned(),
             threads: std::thread::available_parallelism().map_or(1, NonZero::get),
+            are_threads_given: false,
             memory: DEFAULT_MEMORY,
             temp_dir: std::env::temp_dir(),
             rejects: None,
@@ -52,8 +60,16 @@ impl Default for Settings {
             mailboxes: Vec::new(),
             vars: HashMap::new(),
             session: None,
+            placement: None,
+            recipe: None,
+            clock: None,
         }
     }
+}
+
+/// The budget of one of so many tasks that share `memory`.
+pub(crate) fn share_of_memory(memory: usize, tasks: usize) -> usize {
+    (memory / tasks.max(1)).max(LEAST_MEMORY.bytes())
 }
 
 impl Settings {

@@ -43,6 +43,12 @@ pub trait Transform: Debug + Send + Sync {
         false
     }
 
+    /// Whether it may be run on parts of its input side by side.
+    #[doc(hidden)]
+    fn is_row_wise(&self) -> bool {
+        false
+    }
+
     /// Whether it may stop reading before its input ends.
     #[doc(hidden)]
     fn may_end_early(&self) -> bool {

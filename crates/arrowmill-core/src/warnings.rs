@@ -11,7 +11,10 @@ const MOST_WARNINGS: usize = 1000;
 const QUIET: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Warnings(Vec<Warning>);
+pub(crate) struct Warnings {
+    known: Vec<Warning>,
+    withdrawals: Vec<Notice>,
+}
 
 #[derive(Debug, Clone)]
 struct Warning {
@@ -27,18 +30,25 @@ impl Warnings {
             known.stage == *stage && known.notice.is_like(notice)
         };
         if notice.is_withdrawal {
-            self.0.retain(|known| !is_like(&notice, known));
+            self.known.retain(|known| !is_like(&notice, known));
+            if !self.withdrawals.iter().any(|known| known.is_like(&notice)) {
+                self.withdrawals.push(notice);
+            }
             return None;
         }
-        let is_new = !self.0.iter().any(|known| is_like(&notice, known));
-        let notice = if is_new && self.0.len() >= MOST_WARNINGS {
+        let is_new = !self.known.iter().any(|known| is_like(&notice, known));
+        let notice = if is_new && self.known.len() >= MOST_WARNINGS {
             Notice::new("not shown", Place::default()).counting(1, "more warning")
         } else {
             notice
         };
-        let Some(known) = self.0.iter_mut().find(|known| is_like(&notice, known)) else {
+        let Some(known) = self.known.iter_mut().find(|known| is_like(&notice, known)) else {
             let text = notice.to_string();
-            self.0.push(Warning { stage: Arc::clone(stage), notice, announced: Instant::now() });
+            self.known.push(Warning {
+                stage: Arc::clone(stage),
+                notice,
+                announced: Instant::now(),
+            });
             return Some(text);
         };
         known.notice.count += notice.count;
@@ -48,7 +58,11 @@ impl Warnings {
         })
     }
 
+    pub(crate) fn withdrawals(&self) -> &[Notice] {
+        &self.withdrawals
+    }
+
     pub(crate) fn notices(&self) -> impl Iterator<Item = &Notice> {
-        self.0.iter().map(|known| &known.notice)
+        self.known.iter().map(|known| &known.notice)
     }
 }

@@ -226,6 +226,11 @@ pub(crate) struct Subscription {
 }
 
 impl Subscription {
+    /// The columns of the whole table.
+    pub(crate) fn schema(&self) -> &SchemaRef {
+        &self.feed.schema
+    }
+
     /// The next rows. Dropping the future loses none unless the queue may spill.
     pub(crate) async fn next(&self) -> Outcome<Option<Rows>> {
         loop {

@@ -25,6 +25,7 @@ pub struct Operator {
     prepare: Arc<Prepare>,
     stepping: Stepping,
     pub(super) has_side_effects: bool,
+    pub(super) is_row_wise: bool,
     pub(super) may_end_early: bool,
     pub(super) patience: Option<Duration>,
     pub(super) idle_limit: Option<Duration>,
@@ -49,6 +50,7 @@ impl Operator {
             prepare: Arc::new(prepare),
             stepping: Stepping::Always,
             has_side_effects: false,
+            is_row_wise: true,
             may_end_early: false,
             patience: None,
             idle_limit: None,
@@ -57,7 +59,7 @@ impl Operator {
 
     /// State lasts for one run, so a backlog must not be cut where another run could take over.
     pub(super) fn stateful(self) -> Self {
-        Self { stepping: Stepping::Epochs, ..self }
+        Self { stepping: Stepping::Epochs, is_row_wise: false, ..self }
     }
 
     pub(super) fn with_side_effects(self) -> Self {
@@ -126,6 +128,10 @@ impl Transform for Operator {
 
     fn has_side_effects(&self) -> bool {
         self.has_side_effects
+    }
+
+    fn is_row_wise(&self) -> bool {
+        self.is_row_wise
     }
 
     fn may_end_early(&self) -> bool {

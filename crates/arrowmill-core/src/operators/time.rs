@@ -83,7 +83,7 @@ pub fn rate_limit(rows_a_second: f64) -> Operator {
     #[derive(Default)]
     struct Turn(Mutex<Option<Instant>>);
 
-    Operator::new("rate_limit", move |schema, _| {
+    let mut operator = Operator::new("rate_limit", move |schema, _| {
         if !(LEAST_RATE..=f64::MAX).contains(&rows_a_second) {
             let error = Error::invalid(format!("{rows_a_second} rows a second is no rate"));
             return Err(error.with_help(format!("Give a number from {LEAST_RATE} up.")).into());
@@ -110,5 +110,7 @@ pub fn rate_limit(rows_a_second: f64) -> Operator {
             });
             paced.boxed()
         }))
-    })
+    });
+    operator.is_row_wise = false;
+    operator
 }

@@ -24,7 +24,7 @@ pub(crate) struct Execution {
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
     /// Which of the table's columns the plan gives.
-    columns: Vec<usize>,
+    pub(super) columns: Vec<usize>,
     reads: Reads,
 }
 
@@ -62,7 +62,8 @@ impl Execution {
         context.events().heard().await;
         let failed = |error: DataFusionError| failure_of(&error, ErrorKind::Failed);
         let schema = Arc::new(feed.schema().project(&self.columns).map_err(Error::from)?);
-        let mut batches = self.batches().map_err(failed)?;
+        let mut batches =
+            batches_of(Arc::clone(&self.plan), Arc::clone(&self.context)).map_err(failed)?;
         while let Some(batch) = batches.try_next().await.map_err(failed)? {
             let batch = relabel(&batch, &schema).map_err(Error::from)?;
             *rows += batch.num_rows() as u64;
@@ -79,19 +80,21 @@ impl Execution {
         }
         Ok(())
     }
+}
 
-    /// The branches of a `UNION ALL` come one after another, so that their order is kept. Shuffled
-    /// partitions cannot: each waits for the others to be read.
-    fn batches(&self) -> Result<BoxStream<'static, Result<arrow::array::RecordBatch>>> {
-        let (plan, context) = (Arc::clone(&self.plan), Arc::clone(&self.context));
-        let is_shuffled = plan.exists(|node| Ok(node.is::<RepartitionExec>()))?;
-        if is_shuffled || !plan.exists(|node| Ok(node.is::<UnionExec>()))? {
-            return Ok(execute_stream(plan, context)?.boxed());
-        }
-        let partitions = stream::iter(0..plan.output_partitioning().partition_count());
-        Ok(partitions
-            .map(move |partition| plan.execute(partition, context.clone()))
-            .try_flatten()
-            .boxed())
+/// The branches of a `UNION ALL` come one after another, so that their order is kept. Shuffled
+/// partitions cannot: each waits for the others to be read.
+pub(crate) fn batches_of(
+    plan: Arc<dyn ExecutionPlan>,
+    context: Arc<TaskContext>,
+) -> Result<BoxStream<'static, Result<arrow::array::RecordBatch>>> {
+    let is_shuffled = plan.exists(|node| Ok(node.is::<RepartitionExec>()))?;
+    if is_shuffled || !plan.exists(|node| Ok(node.is::<UnionExec>()))? {
+        return Ok(execute_stream(plan, context)?.boxed());
     }
+    let partitions = stream::iter(0..plan.output_partitioning().partition_count());
+    Ok(partitions
+        .map(move |partition| plan.execute(partition, context.clone()))
+        .try_flatten()
+        .boxed())
 }

@@ -7,10 +7,10 @@ mod adapter;
 mod execution;
 mod growth;
 mod order;
-mod reads;
+pub(crate) mod reads;
 mod row_wise;
 mod scan;
-mod union;
+pub(crate) mod union;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -23,9 +23,11 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::empty::EmptyExec;
 
 pub(crate) use self::adapter::Scannable;
-pub(crate) use self::execution::Execution;
+pub(crate) use self::execution::{Execution, batches_of};
 pub(crate) use self::growth::Growth;
-use self::reads::{FeedTable, Reads};
+pub(crate) use self::order::ORDER_FREE;
+pub(crate) use self::reads::FeedTable;
+use self::reads::Reads;
 pub(crate) use self::scan::{Estimate, ScanExec};
 use self::union::Union;
 use crate::attempt::Attempt;
@@ -33,12 +35,15 @@ use crate::failure::{Failure, Outcome};
 use crate::feed::{Feed, Subscription};
 use crate::graph::{Graph, Node};
 use crate::job::Definition;
+use crate::opaque::Opaque;
+use crate::remote::Opening;
 use crate::sql::{Query, Session, failure_of};
 use crate::{Backlog, Context, Profile, Scan, Stepping, Table, Transform, TransformContext};
 
 pub(crate) struct OpenSource {
     pub(crate) table: Arc<dyn Table>,
     pub(crate) profile: Profile,
+    pub(crate) opening: Opening,
     pub(crate) context: Context,
 }
 
@@ -55,6 +60,22 @@ pub(crate) struct Plan {
     pub(crate) outputs: Vec<(SchemaRef, Subscription)>,
     /// The first of the graph's nodes that cannot take its input in steps, and which part of it.
     pub(crate) needs_all: Option<(usize, &'static str)>,
+    /// For each of the graph's nodes, what it takes to plan it again for a cluster.
+    pub(crate) outlines: Vec<Outline>,
+}
+
+pub(crate) struct Outline {
+    pub(crate) feed: Arc<Feed>,
+    /// Which of the table's columns are produced.
+    pub(crate) columns: Vec<usize>,
+    /// The query that gives those columns, not yet optimised.
+    pub(crate) query: Option<Opaque<(SessionState, LogicalPlan)>>,
+}
+
+impl Outline {
+    pub(crate) fn schema(&self) -> Result<SchemaRef, Error> {
+        Ok(Arc::new(self.feed.schema().project(&self.columns)?))
+    }
 }
 
 /// A table whose schema is known.
@@ -132,14 +153,22 @@ impl Plan {
             _ => None,
         });
 
-        let mut producers = Vec::new();
+        let (mut producers, mut outlines) = (Vec::new(), Vec::new());
         for (node, draft) in graph.nodes.iter().zip(drafts).rev() {
-            let producer = draft.work.into_producer(&draft.feed, &attempt).await;
+            let Draft { feed, mut work, .. } = draft;
             let blame = |error| unplannable(error).map(|error| node.blame(error));
-            producers.push((draft.feed, producer.map_err(blame)?));
+            let query = work.narrow_query(&feed).map_err(blame)?;
+            let producer = work.into_producer(&feed, &attempt).await.map_err(blame)?;
+            let columns = match &producer {
+                Producer::Source(_) => feed.demand().columns,
+                Producer::Transform(execution) => execution.columns.clone(),
+            };
+            outlines.push(Outline { feed: Arc::clone(&feed), columns, query });
+            producers.push((feed, producer));
         }
         producers.reverse();
-        Ok(Self { producers, outputs, needs_all })
+        outlines.reverse();
+        Ok(Self { producers, outputs, needs_all, outlines })
     }
 }
 
@@ -232,6 +261,22 @@ async fn draft_transform(
 }
 
 impl Work {
+    /// Makes a query give only the columns that its readers want, and gives a copy of it.
+    fn narrow_query(
+        &mut self,
+        feed: &Feed,
+    ) -> Result<Option<Opaque<(SessionState, LogicalPlan)>>, DataFusionError> {
+        let Self::Sql { state, plan, .. } = self else { return Ok(None) };
+        let columns = feed.demand().columns;
+        if columns.len() < feed.schema().fields().len() {
+            let names = plan.schema().columns();
+            let wanted = columns.iter().map(|column| Expr::Column(names[*column].clone()));
+            **plan =
+                LogicalPlanBuilder::from(std::mem::take(&mut **plan)).project(wanted)?.build()?;
+        }
+        Ok(Some(Opaque::new((SessionState::clone(state), LogicalPlan::clone(plan)))))
+    }
+
     async fn into_producer(
         self,
         feed: &Feed,
@@ -256,13 +301,6 @@ impl Work {
             ),
             Self::Sql { mut state, plan, reads } => {
                 let columns = feed.demand().columns;
-                let plan = if columns == all_columns {
-                    *plan
-                } else {
-                    let names = plan.schema().columns();
-                    let wanted = columns.iter().map(|column| Expr::Column(names[*column].clone()));
-                    LogicalPlanBuilder::from(*plan).project(wanted)?.build()?
-                };
                 let plan =
                     order::mark_scans(state.optimize(&plan)?, state.config().target_partitions())?;
                 if attempt.approach.spilling_joins

@@ -12,7 +12,7 @@ use super::Scannable;
 use super::reads::{Access, FeedTable};
 
 /// Aggregates that ignore the order of their input, rounding apart.
-const ORDER_FREE: &[&str] = &[
+pub(crate) const ORDER_FREE: &[&str] = &[
     "approx_distinct",
     "avg",
     "bit_and",

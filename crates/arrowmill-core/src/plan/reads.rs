@@ -65,7 +65,7 @@ pub(super) enum Access {
 }
 
 #[derive(Clone)]
-pub(super) struct FeedTable {
+pub(crate) struct FeedTable {
     feed: Arc<Feed>,
     schema: SchemaRef,
     estimate: Estimate,
@@ -81,11 +81,19 @@ impl FeedTable {
     }
 
     /// The job's table that `scan` reads, if it reads one.
-    pub(super) fn behind(scan: &TableScan) -> Option<Self> {
+    pub(crate) fn behind(scan: &TableScan) -> Option<Self> {
         source_as_provider(&scan.source)
             .ok()?
             .downcast_ref::<Adapter<Self>>()
             .map(|adapter| adapter.0.clone())
+    }
+
+    pub(crate) fn reads(&self, feed: &Arc<Feed>) -> bool {
+        Arc::ptr_eq(&self.feed, feed)
+    }
+
+    pub(crate) fn estimate(&self) -> Estimate {
+        self.estimate
     }
 
     pub(super) fn renamed(self, schema: SchemaRef) -> Self {
@@ -153,7 +161,7 @@ impl fmt::Debug for FeedTable {
 
 /// Whether all of a query's inputs but the largest, which is streamed past them, should fit in
 /// `pool` as hash tables.
-pub(super) fn hash_tables_fit(plan: &LogicalPlan, pool: usize) -> Result<bool> {
+pub(crate) fn hash_tables_fit(plan: &LogicalPlan, pool: usize) -> Result<bool> {
     const HASH_TABLE_OVERHEAD: u64 = 2;
 
     let has_join = plan.exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))?;
@@ -166,7 +174,7 @@ pub(super) fn hash_tables_fit(plan: &LogicalPlan, pool: usize) -> Result<bool> {
 }
 
 /// About how wide a row of a query is at most, were it to join all its inputs.
-pub(super) fn row_bytes(plan: &LogicalPlan) -> Result<u64> {
+pub(crate) fn row_bytes(plan: &LogicalPlan) -> Result<u64> {
     const UNKNOWN: u64 = 256;
     Ok(inputs(plan)?
         .iter()

@@ -25,7 +25,7 @@ use crate::failure::Outcome;
 use crate::rows::relabel;
 
 /// About how large a table is.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Estimate {
     pub(super) rows: Option<u64>,
     pub(super) bytes: Option<u64>,
@@ -74,9 +74,25 @@ impl ScanExec {
             Partitioning::UnknownPartitioning(partitions),
             EmissionType::Incremental,
             Boundedness::Bounded,
-        )
-        .with_scheduling_type(SchedulingType::Cooperative);
-        Arc::new(Self { properties: Arc::new(properties), estimate, open: Box::new(open) })
+        );
+        Self::with(properties, estimate, Box::new(open))
+    }
+
+    /// A leaf that takes the place of an operator which has these properties.
+    pub(crate) fn like(
+        properties: &PlanProperties,
+        open: impl Fn(usize) -> Result<BoxStream<'static, Outcome<RecordBatch>>> + Send + Sync + 'static,
+    ) -> Arc<dyn ExecutionPlan> {
+        Self::with(properties.clone(), Estimate::default(), Box::new(open))
+    }
+
+    fn with(
+        properties: PlanProperties,
+        estimate: Estimate,
+        open: Box<Open>,
+    ) -> Arc<dyn ExecutionPlan> {
+        let properties = Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative));
+        Arc::new(Self { properties, estimate, open })
     }
 }
 

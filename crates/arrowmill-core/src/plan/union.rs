@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
 use arrowmill_formats::{Error, Result, names};
 use datafusion::physical_plan::ExecutionPlan;
@@ -71,9 +72,7 @@ impl Union {
         };
         let schema = Arc::new(all.project(&columns)?);
         let subscribe = |input: &Arc<Feed>| {
-            let targets = names::pair(&names_of(input.schema()), &names_of(all));
-            let is_wanted = |own: &usize| targets[*own].is_some_and(|it| columns.contains(&it));
-            let own = (0..targets.len()).filter(is_wanted).collect();
+            let own = wanted(input.schema(), all, &columns);
             reads.subscribe(input, Scan::of(input.schema(), Some(&own)))
         };
         let inputs: Vec<_> = self.inputs.iter().map(subscribe).collect();
@@ -88,15 +87,29 @@ impl Union {
             let tap = tap.clone();
             let rows =
                 rows.and_then(move |it| tap.clone().pass(it.batch().clone()).map(|_| Ok(it)));
-            let fit = move |rows: Rows| {
-                let (batch, faults) = conform(rows.batch(), &target, Typing::Found)?;
-                for (row, error) in &faults {
-                    context.reject(rows.bad_row(*row, error.clone().with_help(CONVERT)))?;
-                }
-                sound(batch, &faults)
-            };
+            let fit = move |rows: Rows| fit(&rows, &target, &context);
             Ok(rows.and_then(move |rows| std::future::ready(fit(rows).map_err(Into::into))).boxed())
         };
         Ok((ScanExec::plan(schema, 1, Estimate { rows: None, bytes: None }, open), columns))
     }
+}
+
+/// The columns of `input` that become these `columns` of the union's.
+pub(crate) fn wanted(input: &SchemaRef, all: &SchemaRef, columns: &[usize]) -> Vec<usize> {
+    let targets = names::pair(&names_of(input), &names_of(all));
+    let is_wanted = |own: &usize| targets[*own].is_some_and(|it| columns.contains(&it));
+    (0..targets.len()).filter(is_wanted).collect()
+}
+
+/// Gives `rows` the union's columns, and rejects those that cannot take them.
+pub(crate) fn fit(
+    rows: &Rows,
+    target: &SchemaRef,
+    context: &TransformContext,
+) -> Result<RecordBatch> {
+    let (batch, faults) = conform(rows.batch(), target, Typing::Found)?;
+    for (row, error) in &faults {
+        context.reject(rows.bad_row(*row, error.clone().with_help(CONVERT)))?;
+    }
+    sound(batch, &faults)
 }

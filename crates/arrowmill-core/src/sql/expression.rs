@@ -13,6 +13,7 @@ use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, Projection};
 use datafusion::optimizer::Optimizer;
 use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::sql::sqlparser::ast::ExprWithAlias;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
@@ -71,8 +72,12 @@ impl Expression {
             let values = vars::values(vars::placeholders(&plan)?, variables, &mistakes);
             plan.with_param_values(values.map_err(Failure::from)?)
         };
-        Self::plan(ExprWithAlias { expr, alias: None }, schema, state, bind)
-            .map_err(|error| mistakes.in_plan(&error, state, &[]))
+        let planned = Self::plan(ExprWithAlias { expr, alias: None }, schema, state, bind);
+        let planned = planned.map_err(|error| mistakes.in_plan(&error, state, &[]))?;
+        if is_volatile(&planned.physical) {
+            context.attempt.volatile.lock().insert(Arc::clone(&context.stage));
+        }
+        Ok(planned)
     }
 
     /// Like [`new`](Self::new), for an expression that must be true, false or NULL.

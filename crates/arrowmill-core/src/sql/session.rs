@@ -82,7 +82,7 @@ impl Session {
             base.register_udf(times::now_in_utc())?;
         }
         base.register_expr_planner(Arc::new(FarDates))?;
-        times::start_clock(&mut base);
+        times::start_clock(&mut base, attempt.settings.clock);
         Ok(Self { base })
     }
 

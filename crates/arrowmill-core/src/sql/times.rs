@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, StringArray};
 use arrow::datatypes::{DataType, Field, FieldRef, TimeUnit};
 use arrowmill_formats::cast;
+use chrono::{DateTime, Utc};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
@@ -15,9 +16,10 @@ use datafusion::logical_expr::{Expr, ExprSchemable, ScalarUDF, lit};
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, TimezoneInfo};
 
 /// Starts the query's clock on a whole microsecond, the finest that Delta and PostgreSQL hold.
-pub(super) fn start_clock(state: &mut SessionState) {
+pub(super) fn start_clock(state: &mut SessionState, clock: Option<DateTime<Utc>>) {
     state.mark_start_execution();
     if let Some(now) = &mut state.execution_props_mut().query_execution_start_time {
+        *now = clock.unwrap_or(*now);
         *now -= std::time::Duration::from_nanos((now.timestamp_subsec_nanos() % 1000).into());
     }
 }

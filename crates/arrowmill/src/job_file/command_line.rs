@@ -10,6 +10,7 @@ pub use super::json_schema::json_schema;
 pub use super::mask::mask;
 use super::node::{Content, Entry, Node};
 pub use super::paths::Files;
+pub use super::recipe::job_from_recipe;
 pub use super::reference::option_reference;
 use super::variables::Variables;
 use super::{JobFile, assemble};

@@ -13,6 +13,7 @@ mod keys;
 mod locate;
 mod node;
 mod paths;
+mod recipe;
 mod reference;
 mod registry;
 mod shape;
@@ -101,9 +102,10 @@ impl JobFile {
     fn assemble(&self) -> Result<Assembled> {
         let folder = self.path.parent().unwrap_or(Path::new(""));
         let stem = self.path.file_stem().unwrap_or_default().to_string_lossy();
-        let mut assembled = (self.variables.expand(&self.root))
-            .and_then(|root| assemble(Job::new().name(stem), &root, folder, &self.variables))
+        let root = self.variables.expand(&self.root).map_err(|error| self.locate(error))?;
+        let mut assembled = assemble(Job::new().name(stem), &root, folder, &self.variables)
             .map_err(|error| self.locate(error))?;
+        assembled.job = recipe::attach(assembled.job, root, folder);
         assembled.files.add_file("the job file", &self.path);
         Ok(assembled)
     }

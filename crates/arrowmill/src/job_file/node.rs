@@ -3,15 +3,16 @@
 use std::ops::Range;
 
 use arrowmill_formats::{Error, Result};
+use serde::{Deserialize, Serialize};
 
 /// A value, and the bytes of the job file that hold it.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Node {
     pub(super) content: Content,
     pub(super) span: Range<usize>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Content {
     /// Any scalar as it is spelled, so that `007` and `no` can still be text.
     Text(String),
@@ -22,7 +23,7 @@ pub(super) enum Content {
 }
 
 /// A key with its value. A dotted key stands for nested ones.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Entry {
     pub(super) key: String,
     pub(super) key_span: Range<usize>,
