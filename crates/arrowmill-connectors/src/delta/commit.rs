@@ -70,8 +70,18 @@ impl Transaction {
     ) -> Result<Self> {
         let (draft, is_new) = (Draft::new(folder.clone()), base.is_none());
         let start = move || if is_new { draft.mark_as_table().map(|()| draft) } else { Ok(draft) };
-        let draft = Arc::new(context.blocking(start).await?);
-        Ok(Self { draft, read: base.clone(), base, shape, staged: None, context: context.clone() })
+        Ok(Self::through(context.blocking(start).await?, base, shape, context))
+    }
+
+    /// The same with a draft that is ready.
+    pub(super) fn through(
+        draft: Draft,
+        base: Option<Version>,
+        shape: Shape,
+        context: &Context,
+    ) -> Self {
+        let (draft, context) = (Arc::new(draft), context.clone());
+        Self { draft, read: base.clone(), base, shape, staged: None, context }
     }
 
     /// Starts a change that leaves the table's columns as they are.

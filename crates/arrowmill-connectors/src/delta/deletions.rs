@@ -10,7 +10,6 @@ use roaring::RoaringTreemap;
 use uuid::Uuid;
 
 use super::folder::Folder;
-use super::log::Version;
 use super::whereabouts::Whereabouts;
 
 /// What a bitmap in the portable format starts with.
@@ -22,14 +21,18 @@ const UUID_CHARS: usize = 20;
 pub(super) struct Deletions(RoaringTreemap);
 
 impl Deletions {
-    pub(super) fn read(table: &Version, vector: &DeletionVectorDescriptor) -> Result<Self> {
-        let damaged = |cause| damaged(&table.folder, cause);
+    pub(super) fn read(
+        folder: &Folder,
+        version: u64,
+        vector: &DeletionVectorDescriptor,
+    ) -> Result<Self> {
+        let damaged = |cause| damaged(folder, cause);
         let size = usize::try_from(vector.size_in_bytes).map_err(|_| damaged("has no size"))?;
-        let bytes = match vector_file(&table.folder, vector)? {
+        let bytes = match vector_file(folder, vector)? {
             None => z85::decode(&vector.path_or_inline_dv).map_err(|_| damaged("is not Z85"))?,
             Some(file) => {
                 // The bitmap lies between its size and its checksum.
-                let input = file.open(table, None)?;
+                let input = file.open(folder, version, None)?;
                 let start = u64::try_from(vector.offset.unwrap_or(1)).ok();
                 let start = start
                     .filter(|start| Some(start + size as u64 + 8) <= input.size())

@@ -1,5 +1,6 @@
 //! What one change has put into a table's folder: publishing it, or taking it back. Calls block.
 
+use std::collections::HashSet;
 use std::io::Write;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -9,6 +10,7 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 use super::folder::{DATA_ENDING, Folder, LOG, entry_path};
+use super::roster::Roster;
 use crate::store::Upload;
 
 /// Files that no commit names yet. Unless they are published, they are removed when this is dropped.
@@ -21,13 +23,62 @@ pub(super) struct Draft {
     files: Mutex<Vec<String>>,
     /// What is removed whatever the outcome.
     scratch: Mutex<Vec<String>>,
+    /// On a cluster's client: the executors that may have files here.
+    writers: Mutex<Option<Roster>>,
+    /// On an executor: the roster that this draft is in.
+    client: Option<Roster>,
 }
 
 impl Draft {
     /// For a table that exists. This does no I/O.
     pub(super) fn new(folder: Folder) -> Self {
-        let (data_files, files, scratch) = Default::default();
-        Self { folder, id: Uuid::new_v4(), data_files, files, scratch }
+        let (data_files, files, scratch, writers) = Default::default();
+        Self { folder, id: Uuid::new_v4(), data_files, files, scratch, writers, client: None }
+    }
+
+    /// Lets executors write for this draft, and gives the id by which they find it.
+    pub(super) fn share(&self) -> Result<Uuid> {
+        let roster = Roster::of(&self.folder, self.id);
+        *self.writers.lock() = Some(roster.clone());
+        roster.open().map(|()| self.id)
+    }
+
+    pub(super) fn is_shared(&self) -> bool {
+        self.writers.lock().is_some()
+    }
+
+    /// On an executor, for the draft that was shared as `load`.
+    pub(super) fn for_client(folder: Folder, load: Uuid) -> Result<Self> {
+        let (roster, mut draft) = (Roster::of(&folder, load), Self::new(folder));
+        let entry = roster.path(draft.id);
+        draft.client = Some(roster);
+        draft.scratch.get_mut().push(entry.clone());
+        draft.folder.store().put_new(&entry, Bytes::from_static(b"\n"))?;
+        Ok(draft)
+    }
+
+    pub(super) fn is_for_client(&self) -> bool {
+        self.client.is_some()
+    }
+
+    /// Leaves the files to the client, unless that has given up, and gives this writer's name.
+    pub(super) fn hand_in(&self) -> Result<String> {
+        self.folder.store().settle()?;
+        self.client.iter().try_for_each(Roster::check_open)?;
+        self.files.lock().clear();
+        self.scratch.lock().clear();
+        Ok(self.id.to_string())
+    }
+
+    /// Takes on the `files` that the `winners` have handed in, and removes other writers' files.
+    pub(super) fn adopt(&self, winners: HashSet<String>, files: Vec<String>) -> Result<()> {
+        self.files.lock().extend(files);
+        self.dismiss_writers(&winners)
+    }
+
+    fn dismiss_writers(&self, winners: &HashSet<String>) -> Result<()> {
+        let writers = self.writers.lock().take();
+        writers.map_or(Ok(()), |roster| roster.close(winners))
     }
 
     /// Makes the log's folder show, so that no reader takes a new table's files for plain Parquet.
@@ -122,7 +173,7 @@ impl Draft {
     pub(super) fn discard(&self) -> Result<()> {
         let mut paths = std::mem::take(&mut *self.files.lock());
         paths.append(&mut self.scratch.lock());
-        let outcome = self.remove(paths);
+        let outcome = self.dismiss_writers(&HashSet::new()).and(self.remove(paths));
         self.folder.store().remove_empty_folders();
         outcome
     }
@@ -154,9 +205,13 @@ impl Drop for Draft {
         // This may be an async task's thread, where a request must not be waited for.
         let mut paths = std::mem::take(self.files.get_mut());
         paths.append(self.scratch.get_mut());
-        if !paths.is_empty() {
+        let writers = self.writers.get_mut().take();
+        if !paths.is_empty() || writers.is_some() {
             let folder = self.folder.clone();
-            let remove = move || paths.iter().try_for_each(|path| folder.store().remove(path));
+            let remove = move || {
+                writers.iter().try_for_each(|roster| roster.close(&HashSet::new()))?;
+                paths.iter().try_for_each(|path| folder.store().remove(path))
+            };
             _ = std::thread::Builder::new().spawn(remove);
         }
     }

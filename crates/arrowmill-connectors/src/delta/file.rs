@@ -14,8 +14,9 @@ use deltalake::kernel::{Add, DeletionVectorDescriptor, StructField};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::log::Version;
+use super::folder::Folder;
 use super::mapping::stored_name;
+use super::outline::Outline;
 
 /// The text of each partition column's value. To Delta, empty text is NULL too.
 pub(super) type Partition = BTreeMap<String, Option<String>>;
@@ -126,7 +127,8 @@ impl LiveFile {
     /// The value that a partition column has in all the file's rows, as an array of one.
     pub(super) fn partition_value(
         &self,
-        table: &Version,
+        folder: &Folder,
+        table: &Outline,
         column: &StructField,
     ) -> Result<ArrayRef> {
         let text = self.partition.get(stored_name(table, column));
@@ -151,7 +153,7 @@ impl LiveFile {
         let value = strict.or_else(lenient).ok_or_else(|| {
             let text = quoted(text);
             Error::failed(format!("the partition value {text} is not of its column's type"))
-                .at(table.folder.place().column(column.name()))
+                .at(folder.place().column(column.name()))
         })?;
         cast::exact(&value, &data_type)?.or_first_misfit()
     }

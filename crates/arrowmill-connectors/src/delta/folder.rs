@@ -1,7 +1,7 @@
 //! A table's folder, on a disk or in an object store. Every call that looks into it blocks.
 
 use std::fs::File;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrowmill_core::Context;
@@ -9,13 +9,14 @@ use arrowmill_formats::{Error, Place, Result};
 use bytes::Bytes;
 use deltalake::logstore::{LogStoreRef, StorageConfig, default_logstore, logstore_for};
 use object_store::prefix::PrefixStore;
+use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::files::{Given, is_delta_table};
+use crate::files::{Given, Location, is_delta_table};
 use crate::store::{self, Store};
 
 pub(super) const LOG: &str = "_delta_log";
-/// Holds jobs' positions. Vacuums pass over a folder whose name starts so.
+/// Holds jobs' positions and loads' rosters. Vacuums pass over a folder whose name starts so.
 pub(super) const OWN: &str = "_arrowmill";
 /// Marks our data files, so that what a killed first load left is not taken for a user's own.
 pub(super) const DATA_ENDING: &str = "-arrowmill.parquet";
@@ -36,9 +37,38 @@ pub(super) struct Folder {
     store: Arc<dyn Store>,
 }
 
+/// A folder on a disk as a cluster's client names it, so that executors' messages do the same.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Anchor {
+    base: PathBuf,
+    path: PathBuf,
+}
+
 impl Folder {
     pub(super) fn new(location: &Given, context: &Context) -> Result<Self> {
         Ok(Self { store: store::open(location.get()?, context)? })
+    }
+
+    /// On an executor, the folder that gave `anchor` on the client.
+    pub(super) fn anchored(
+        location: &Given,
+        anchor: Option<&Anchor>,
+        context: &Context,
+    ) -> Result<Self> {
+        let Some(Anchor { base, path }) = anchor else { return Self::new(location, context) };
+        let location = Location::Local { base: base.clone(), path: path.clone() };
+        Ok(Self { store: store::open(&location, context)? })
+    }
+
+    /// A folder in a bucket needs none.
+    pub(super) fn anchor(&self) -> Result<Option<Anchor>> {
+        let path = PathBuf::from(self.name());
+        let base = match self.store.local_path() {
+            None => return Ok(None),
+            Some(_) if path.is_absolute() => PathBuf::new(),
+            Some(_) => std::env::current_dir()?,
+        };
+        Ok(Some(Anchor { base, path }))
     }
 
     pub(super) fn store(&self) -> &Arc<dyn Store> {

@@ -3,26 +3,20 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use arrowmill_core::{Commit, Context, Load, Rows, SinkContext, Token};
+use arrowmill_core::{Commit, Context, Delegation, Load, Rows, SinkContext, Token};
 use arrowmill_formats::Result;
 use async_trait::async_trait;
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::DeltaSinkOptions;
 use super::change::Change;
 use super::commit::{Clash, Transaction};
+use super::delegation::{self, Receipt};
 use super::log::LiveFile;
 use super::plan::Plan;
 use super::replace::Replacement;
 use super::writer::DataFiles;
 use crate::parts::PartThread;
-
-/// The files that one writer has made durable.
-#[derive(Debug, Serialize, Deserialize)]
-struct Receipt {
-    files: Vec<LiveFile>,
-}
 
 /// How often a replace is worked out anew because other writers have rewritten its files.
 const MOST_ATTEMPTS: usize = 10;
@@ -32,8 +26,10 @@ pub(super) struct DeltaLoad {
     writer: PartThread<DataFiles>,
     transaction: Transaction,
     options: DeltaSinkOptions,
-    /// What was last staged, and how many of its added files hold the load's own rows.
-    staged: Option<(Arc<Change>, usize)>,
+    /// The files that hold the load's own rows, once it prepares.
+    written: Vec<LiveFile>,
+    /// What was last staged.
+    staged: Option<Arc<Change>>,
     context: SinkContext,
 }
 
@@ -47,16 +43,13 @@ impl DeltaLoad {
         let (layout, files) = DataFiles::new(&transaction, options, context.memory(), context)?;
         let writer = PartThread::start(layout, files)?;
         let (options, context) = (options.clone(), context.clone());
-        Ok(Self { plan, writer, transaction, options, staged: None, context })
+        Ok(Self { plan, writer, transaction, options, written: Vec::new(), staged: None, context })
     }
 
     /// Works the change out from the transaction's version, and stages it.
     async fn stage(&mut self, commit: &Commit) -> Result<Option<Clash>> {
         let mut change = Change::new("WRITE").with_positions(commit, &self.context);
-        for receipt in &commit.receipts {
-            change.added.extend(receipt.get::<Receipt>()?.files);
-        }
-        let own_files = change.added.len();
+        change.added.clone_from(&self.written);
         let mode = if self.options.replaces() { "Overwrite" } else { "Append" };
         change.parameters.insert("mode", mode.into());
         change.parameters.insert("partitionBy", json!(self.plan.shape.partition_by).to_string());
@@ -77,17 +70,17 @@ impl DeltaLoad {
             }
         }
         let change = Arc::new(change);
-        self.staged = Some((Arc::clone(&change), own_files));
+        self.staged = Some(Arc::clone(&change));
         self.transaction.stage(change).await
     }
 
     /// Stages the change for as long as other writers only move or delete the rows that it replaces.
     async fn restage(&mut self, mut clash: Clash, commit: &Commit) -> Result<()> {
         for _ in 0..MOST_ATTEMPTS {
-            let (Clash::Removed, Some((change, own_files))) = (clash, self.staged.take()) else {
+            let (Clash::Removed, Some(change)) = (clash, self.staged.take()) else {
                 break;
             };
-            let copies = change.added.iter().skip(own_files).chain(&change.feed);
+            let copies = change.added.iter().skip(self.written.len()).chain(&change.feed);
             let copies: HashSet<_> = copies.map(|file| file.path().into_owned()).collect();
             self.transaction.rebase_unrivalled(change).await?;
             let draft = Arc::clone(&self.transaction.draft);
@@ -110,10 +103,15 @@ impl Load for DeltaLoad {
     }
 
     async fn finish(&mut self) -> Result<Token> {
-        Token::new(&Receipt { files: self.writer.finish().await?.closed })
+        let files = self.writer.finish().await?.closed;
+        let writer = delegation::hand_in(&self.transaction, &self.context).await?;
+        Token::new(&Receipt { writer, files, feed: Vec::new() })
     }
 
     async fn prepare(&mut self, commit: &Commit) -> Result<()> {
+        let mut receipts = commit.receipts.iter().map(Token::get).collect::<Result<Vec<_>>>()?;
+        delegation::take_over(&self.transaction, &mut receipts, &self.context).await;
+        self.written = receipts.into_iter().flat_map(|receipt: Receipt| receipt.files).collect();
         match self.stage(commit).await? {
             Some(clash) => self.restage(clash, commit).await,
             None => Ok(()),
@@ -131,5 +129,10 @@ impl Load for DeltaLoad {
     async fn abort(&mut self) -> Result<()> {
         self.writer.abort().await;
         self.transaction.abort().await
+    }
+
+    async fn delegate(&mut self) -> Result<Option<Delegation>> {
+        self.writer.abort().await;
+        delegation::delegate(&self.transaction, false, &self.context).await
     }
 }

@@ -14,9 +14,11 @@ use deltalake::logstore::LogStoreRef;
 use deltalake::table::config::TablePropertiesExt;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 pub(super) use super::file::LiveFile;
 use super::folder::Folder;
+use super::shape::conflict;
 
 /// A table at one version. It holds no list of files.
 #[derive(Clone)]
@@ -33,6 +35,17 @@ pub(super) struct Version {
 /// The newest version that a run knows, and the fingerprint of its log entry.
 #[derive(Default)]
 struct Known(Mutex<Option<(Version, u64)>>);
+
+/// Names one version of one table to another process.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Pin {
+    table: String,
+    number: u64,
+}
+
+/// The version that an executor's tasks last wrote for.
+#[derive(Default)]
+struct Pinned(Mutex<Option<Version>>);
 
 fn fingerprint(entry: &[u8]) -> u64 {
     let mut hasher = DefaultHasher::new();
@@ -87,6 +100,25 @@ impl Version {
         Self::load(&self.folder, Some(number)).await.map_err(|error| {
             error.with_help(format!("The log may no longer reach back to version {number}."))
         })
+    }
+
+    pub(super) fn pin(&self) -> Pin {
+        Pin { table: self.snapshot.metadata().id().to_owned(), number: self.number }
+    }
+
+    /// The version that gave `pin`, whatever has been committed since.
+    pub(super) async fn pinned(folder: &Folder, pin: &Pin, context: &Context) -> Result<Self> {
+        let kept = context.kept::<Pinned>();
+        let known = kept.0.lock().clone();
+        if let Some(known) = known.filter(|known| known.pin() == *pin) {
+            return Ok(Self { folder: folder.clone(), ..known });
+        }
+        let table = Self::load(folder, Some(pin.number)).await?;
+        if table.pin() != *pin {
+            return Err(conflict(folder, "put another table in its place"));
+        }
+        *kept.0.lock() = Some(table.clone());
+        Ok(table)
     }
 
     async fn load(folder: &Folder, number: Option<u64>) -> Result<Self> {

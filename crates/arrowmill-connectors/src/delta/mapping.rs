@@ -8,6 +8,7 @@ use arrowmill_formats::Result;
 use deltalake::kernel::{DataType as Delta, MetadataValue, StructField};
 
 use super::log::Version;
+use super::outline::Outline;
 
 /// `name` or `id`, if the table maps its columns.
 pub(super) fn mode(table: &Version) -> Option<&str> {
@@ -15,15 +16,15 @@ pub(super) fn mode(table: &Version) -> Option<&str> {
 }
 
 /// The name under which a column, or a field of a struct, is stored.
-pub(super) fn stored_name<'a>(table: &Version, field: &'a StructField) -> &'a str {
+pub(super) fn stored_name<'a>(table: &Outline, field: &'a StructField) -> &'a str {
     match field.metadata().get("delta.columnMapping.physicalName") {
-        Some(MetadataValue::String(name)) if mode(table).is_some() => name,
+        Some(MetadataValue::String(name)) if table.is_mapped => name,
         _ => field.name(),
     }
 }
 
 /// `arrow`, which is the Arrow form of `delta`, with the stored names of its fields.
-pub(super) fn stored_type(table: &Version, delta: &Delta, arrow: &Arrow) -> Arrow {
+pub(super) fn stored_type(table: &Outline, delta: &Delta, arrow: &Arrow) -> Arrow {
     let within = |delta: &Delta, field: &FieldRef| {
         field.as_ref().clone().with_data_type(stored_type(table, delta, field.data_type()))
     };

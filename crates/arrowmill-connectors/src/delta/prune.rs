@@ -27,6 +27,7 @@ use super::file::LiveFile;
 use super::folder::DATA_ENDING;
 use super::log::Version;
 use super::mapping::stored_name;
+use super::outline::Outline;
 use super::types::arrow_schema;
 
 /// One column's range in each file. NULL stands for "not known".
@@ -43,6 +44,7 @@ pub(super) struct Bounds {
 /// The partition values and statistics of some files of a version.
 pub(super) struct FileStats<'a> {
     table: &'a Version,
+    outline: Outline,
     files: &'a [LiveFile],
     schema: SchemaRef,
     parsed: Mutex<HashMap<String, Bounds>>,
@@ -51,7 +53,11 @@ pub(super) struct FileStats<'a> {
 impl<'a> FileStats<'a> {
     pub(super) fn new(table: &'a Version, files: &'a [LiveFile]) -> Result<Self> {
         let schema = arrow_schema(table.snapshot.schema().fields())?;
-        Ok(Self { table, files, schema, parsed: Mutex::default() })
+        Ok(Self { table, outline: Outline::of(table), files, schema, parsed: Mutex::default() })
+    }
+
+    pub(super) fn has_column(&self, name: &str) -> bool {
+        self.schema.index_of(name).is_ok()
     }
 
     /// The partition columns, with a row for each file.
@@ -78,14 +84,17 @@ impl<'a> FileStats<'a> {
         let data_type = self.schema.field_with_name(name)?.data_type();
         let bounds = match self.table.partition_columns().contains(column.name()) {
             true => self.of_partition(column, data_type)?,
-            false => self.of_stored(stored_name(self.table, column), data_type)?,
+            false => self.of_stored(stored_name(&self.outline, column), data_type)?,
         };
         self.parsed.lock().insert(name.to_owned(), bounds.clone());
         Ok(bounds)
     }
 
     fn of_partition(&self, column: &StructField, data_type: &DataType) -> Result<Bounds> {
-        let each = self.files.iter().map(|file| file.partition_value(self.table, column));
+        let each = self
+            .files
+            .iter()
+            .map(|file| file.partition_value(&self.table.folder, &self.outline, column));
         let each = std::iter::once(Ok(new_empty_array(data_type))).chain(each);
         let each = each.collect::<Result<Vec<_>>>()?;
         let values = concat(&each.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;

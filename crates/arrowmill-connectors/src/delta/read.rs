@@ -13,8 +13,10 @@ use arrowmill_formats::{
 
 use super::deletions::Deletions;
 use super::file::LiveFile;
+use super::folder::Folder;
 use super::log::Version;
 use super::mapping::{renamed, stored_name, stored_type};
+use super::outline::Outline;
 use super::reshape::{self, Change};
 use super::types::arrow_schema;
 use super::whereabouts::{Whereabouts, maybe_vacuumed};
@@ -22,7 +24,8 @@ use super::whereabouts::{Whereabouts, maybe_vacuumed};
 /// Reads the files of one version. Clones are cheap.
 #[derive(Clone)]
 pub(super) struct TableReader {
-    table: Version,
+    folder: Folder,
+    table: Arc<Outline>,
     schema: SchemaRef,
     survey: Survey,
     context: Context,
@@ -30,10 +33,15 @@ pub(super) struct TableReader {
 
 impl TableReader {
     pub(super) fn new(table: &Version, context: &Context) -> Result<Self> {
+        Self::of(table.folder.clone(), Outline::of(table), context)
+    }
+
+    pub(super) fn of(folder: Folder, table: Outline, context: &Context) -> Result<Self> {
         Ok(Self {
-            schema: arrow_schema(table.snapshot.schema().fields())?,
+            schema: arrow_schema(table.columns.fields())?,
             survey: Survey { workers: context.workers().clone(), ..Survey::default() },
-            table: table.clone(),
+            folder,
+            table: Arc::new(table),
             context: context.clone(),
         })
     }
@@ -61,14 +69,15 @@ impl TableReader {
 
     /// The same rows, with what can be done in parallel still to do.
     pub(super) fn chunks(&self, file: &LiveFile, columns: &[usize]) -> Result<Chunks> {
-        let table = &self.table;
-        let whereabouts = Whereabouts::of(&table.folder, &file.logged_path)?;
-        let input = whereabouts.open(table, Some(file.size).filter(|bytes| *bytes > 0))?;
+        let (folder, version) = (&self.folder, self.table.version);
+        let whereabouts = Whereabouts::of(folder, &file.logged_path)?;
+        let input =
+            whereabouts.open(folder, version, Some(file.size).filter(|bytes| *bytes > 0))?;
         let place = Place::file(Arc::clone(input.name()));
         let parquet = ReadOptions::default().format(Format::Parquet);
         // An object store is first asked for the file here.
         let dataset = Dataset::open(vec![input], &parquet, &self.survey).map_err(|error| {
-            if error.kind() == ErrorKind::Failed { maybe_vacuumed(error, table) } else { error }
+            if error.kind() == ErrorKind::Failed { maybe_vacuumed(error, version) } else { error }
         })?;
         dataset.findings().notices.iter().for_each(|notice| self.context.warn(notice.clone()));
 
@@ -82,7 +91,7 @@ impl TableReader {
 
         let mut chunks = dataset.read(0, &read)?;
         if let Some(vector) = &file.deletion_vector {
-            chunks = without(Deletions::read(table, vector)?, chunks);
+            chunks = without(Deletions::read(folder, version, vector)?, chunks);
         }
         let assembly = Arc::new(Assembly { schema, origins, read, place });
         Ok(Box::new(chunks.map(move |chunk| {
@@ -92,11 +101,11 @@ impl TableReader {
     }
 
     fn origin(&self, file: &LiveFile, field: &Field, stored: &SchemaRef) -> Result<Origin> {
-        let (table, columns) = (&self.table, self.table.snapshot.schema());
+        let (table, columns) = (&*self.table, &self.table.columns);
         let absent = || Origin::Constant(new_null_array(field.data_type(), 1));
         let Some(column) = columns.field(field.name()) else { return Ok(absent()) };
-        if table.partition_columns().contains(field.name()) {
-            return file.partition_value(table, column).map(Origin::Constant);
+        if table.partition_by.contains(field.name()) {
+            return file.partition_value(&self.folder, table, column).map(Origin::Constant);
         }
         let names = stored.fields().iter().map(|field| field.name().as_str());
         Ok(names::find(stored_name(table, column), names).map_or_else(absent, |position| {

@@ -4,12 +4,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arrow::datatypes::{Schema, SchemaRef};
-use arrowmill_core::{Context, Guarantee, Load, NewColumns, Positions, Sink, SinkContext};
+use arrowmill_core::{Context, Guarantee, Load, NewColumns, Positions, Sink, SinkContext, Token};
 use arrowmill_formats::{FileWriter, Result};
 use async_trait::async_trait;
 
 use super::change::{Change, Progress};
 use super::commit::Transaction;
+use super::delegation::Brief;
 use super::features::check_writable;
 use super::folder::Folder;
 use super::load::DeltaLoad;
@@ -67,11 +68,35 @@ impl DeltaSink {
         context: &Context,
     ) -> Result<(Folder, Option<Version>, Plan)> {
         let (folder, table) = self.find(context).await?;
-        let stored = Intake::stored(schema, &self.options)?;
-        let plan = Plan::new(&stored, &folder, table.as_ref(), &self.options, context)?;
+        let plan = self.plan_for(schema, &folder, table.as_ref(), context)?;
         FileWriter::check(&plan.schema, folder.name(), &self.options.for_data_files())?;
         plan.notices.iter().for_each(|notice| context.warn(notice.clone()));
         Ok((folder, table, plan))
+    }
+
+    fn plan_for(
+        &self,
+        schema: &Schema,
+        folder: &Folder,
+        table: Option<&Version>,
+        context: &Context,
+    ) -> Result<Plan> {
+        Plan::new(&Intake::stored(schema, &self.options)?, folder, table, &self.options, context)
+    }
+
+    /// `transaction` is started once nothing in the options can be refused any more.
+    async fn load(
+        &self,
+        schema: &Schema,
+        plan: Plan,
+        transaction: impl Future<Output = Result<Transaction>>,
+        context: &SinkContext,
+    ) -> Result<Box<dyn Load>> {
+        if self.options.upserts() {
+            let intake = Intake::new(schema, plan, &self.options, context)?;
+            return Ok(Box::new(UpsertLoad::begin(transaction.await?, intake, &self.options)?));
+        }
+        Ok(Box::new(DeltaLoad::begin(transaction.await?, Arc::new(plan), &self.options, context)?))
     }
 }
 
@@ -133,11 +158,20 @@ impl Sink for DeltaSink {
 
     async fn begin(&self, schema: SchemaRef, context: &SinkContext) -> Result<Box<dyn Load>> {
         let (folder, base, plan) = self.plan(&schema, context).await?;
-        if self.options.upserts() {
-            let intake = Intake::new(&schema, plan, &self.options, context)?;
-            return Ok(Box::new(UpsertLoad::begin(&folder, base, intake, &self.options).await?));
-        }
-        let transaction = Transaction::begin(&folder, base, plan.shape.clone(), context).await?;
-        Ok(Box::new(DeltaLoad::begin(transaction, Arc::new(plan), &self.options, context)?))
+        let transaction = Transaction::begin(&folder, base, plan.shape.clone(), context);
+        self.load(&schema, plan, transaction, context).await
+    }
+
+    async fn join(
+        &self,
+        brief: &Token,
+        schema: SchemaRef,
+        context: &SinkContext,
+    ) -> Result<Box<dyn Load>> {
+        let brief: Brief = brief.get()?;
+        let (folder, base) = brief.find(&self.location, context).await?;
+        let plan = self.plan_for(&schema, &folder, base.as_ref(), context)?;
+        let transaction = brief.join(&folder, base, plan.shape.clone(), context);
+        self.load(&schema, plan, transaction, context).await
     }
 }

@@ -8,12 +8,14 @@ use arrowmill_core::{Profile, Scan, Source, SourceContext, Table, Token};
 use arrowmill_formats::{Chunk, Chunks, Detected, Result};
 use async_trait::async_trait;
 use futures::stream::BoxStream;
+use serde::{Deserialize, Serialize};
 
 use super::DeltaSourceOptions;
 use super::features::check_readable;
 use super::file::LiveFile;
-use super::folder::Folder;
+use super::folder::{Anchor, Folder};
 use super::log::Version;
+use super::outline::Outline;
 use super::prune::FileStats;
 use super::read::TableReader;
 use super::timeline::version_at;
@@ -57,25 +59,40 @@ impl Source for DeltaSource {
         check_readable(&table)?;
         let mut files = table.files().await?;
         files.sort_by(|a, b| a.order().cmp(&b.order()));
-        let reader =
-            TableReader::new(&table, context)?.with_chunk_bytes(context.survey().chunk_bytes);
+        let rows = Reading::new(table.folder.clone(), Outline::of(&table), context)?;
         let chosen = match &self.options.timestamp {
             Some(time) => {
                 Detected::new("timestamp", time.as_str(), format!("version {}", table.number()))
             }
             None => Detected::new("version", table.number(), "the version that is read"),
         };
-        Ok(Arc::new(Opened { table, chosen, reader, files, context: context.clone() }))
+        Ok(Arc::new(Opened { table, chosen, rows, files }))
     }
+
+    fn check_remote(&self) -> Result<()> {
+        Ok(())
+    }
+
+    async fn reopen(&self, description: &Token, context: &SourceContext) -> Result<Arc<dyn Table>> {
+        let Description { anchor, outline } = description.get()?;
+        let folder = Folder::anchored(&self.location, anchor.as_ref(), context)?;
+        Ok(Arc::new(Reading::new(folder, outline, context)?))
+    }
+}
+
+/// With the splits, this is all that an executor needs: it never reads the log.
+#[derive(Serialize, Deserialize)]
+struct Description {
+    anchor: Option<Anchor>,
+    outline: Outline,
 }
 
 struct Opened {
     table: Version,
     /// The option that picks this version.
     chosen: Detected,
-    reader: TableReader,
+    rows: Reading,
     files: Vec<LiveFile>,
-    context: SourceContext,
 }
 
 impl Opened {
@@ -100,7 +117,7 @@ fn split(file: &LiveFile) -> Result<Token> {
 #[async_trait]
 impl Table for Opened {
     fn schema(&self) -> SchemaRef {
-        Arc::clone(self.reader.schema())
+        self.rows.schema()
     }
 
     fn profile(&self) -> Profile {
@@ -120,6 +137,38 @@ impl Table for Opened {
 
     async fn splits(&self, scan: &Scan) -> Result<Vec<Token>> {
         self.wanted(scan)
+    }
+
+    fn read(&self, split: &Token, scan: &Scan) -> BoxStream<'static, Result<Chunk>> {
+        self.rows.read(split, scan)
+    }
+
+    async fn describe(&self, _scan: &Scan) -> Result<Token> {
+        let anchor = self.table.folder.anchor()?;
+        Token::new(&Description { anchor, outline: Outline::of(&self.table) })
+    }
+}
+
+/// Reads the splits that [`Opened`] has chosen, here or in another process.
+struct Reading {
+    reader: TableReader,
+    context: SourceContext,
+}
+
+impl Reading {
+    fn new(folder: Folder, outline: Outline, context: &SourceContext) -> Result<Self> {
+        let reader = TableReader::of(folder, outline, context)?;
+        Ok(Self {
+            reader: reader.with_chunk_bytes(context.survey().chunk_bytes),
+            context: context.clone(),
+        })
+    }
+}
+
+#[async_trait]
+impl Table for Reading {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(self.reader.schema())
     }
 
     fn read(&self, split: &Token, scan: &Scan) -> BoxStream<'static, Result<Chunk>> {

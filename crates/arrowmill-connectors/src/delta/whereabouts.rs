@@ -8,7 +8,6 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::folder::Folder;
-use super::log::Version;
 use crate::files::LocalFile;
 
 /// Where a path of the log leads.
@@ -61,24 +60,29 @@ impl Whereabouts {
         })
     }
 
-    /// Opens the file, which the version `table` needs.
-    pub(super) fn open(&self, table: &Version, size: Option<u64>) -> Result<Arc<dyn Input>> {
+    /// Opens the file, which `version` of the table needs.
+    pub(super) fn open(
+        &self,
+        folder: &Folder,
+        version: u64,
+        size: Option<u64>,
+    ) -> Result<Arc<dyn Input>> {
         let opened: Result<Arc<dyn Input>> = match self {
-            Self::Inside(path) => table.folder.store().input(path, size),
+            Self::Inside(path) => folder.store().input(path, size),
             Self::Outside(path) => LocalFile::at(path).map(|file| Arc::new(file) as _),
             Self::Remote(scheme) => {
                 let cause = format!("it has files outside its folder, in {scheme}://");
-                return Err(table.folder.unreadable(cause));
+                return Err(folder.unreadable(cause));
             }
         };
-        opened.map_err(|error| maybe_vacuumed(error, table))
+        opened.map_err(|error| maybe_vacuumed(error, version))
     }
 }
 
-/// Adds the likeliest reason why a file of `table` cannot be opened.
-pub(super) fn maybe_vacuumed(error: Error, table: &Version) -> Error {
+/// Adds the likeliest reason why a file of `version` cannot be opened.
+pub(super) fn maybe_vacuumed(error: Error, version: u64) -> Error {
     error.with_help(format!(
-        "Version {} of the Delta table needs this file. If it is gone, a vacuum may have deleted it.",
-        table.number()
+        "Version {version} of the Delta table needs this file. If it is gone, a vacuum may have \
+         deleted it."
     ))
 }

@@ -10,6 +10,7 @@ mod deletes;
 mod inherit;
 mod matcher;
 mod ranges;
+mod span;
 mod spill;
 #[cfg(test)]
 mod tests;
@@ -20,4 +21,5 @@ pub(crate) use self::deletes::{DeleteFlag, DeleteOptions};
 pub(crate) use self::inherit::{Heirs, OldRows};
 pub(crate) use self::matcher::{Matched, Matcher, Matches};
 pub(crate) use self::ranges::{Ranges, may_hold};
+pub(crate) use self::span::Span;
 pub(crate) use self::spill::Room;

@@ -2,6 +2,7 @@
 
 use arrow::array::{Array, ArrayRef, DynComparator, UInt32Array, make_comparator};
 use arrow::compute::{SortOptions, sort_to_indices};
+use arrow::datatypes::DataType;
 use arrowmill_formats::Result;
 
 use super::Changes;
@@ -14,13 +15,14 @@ pub(crate) struct Ranges {
     pub(crate) greatest: ArrayRef,
 }
 
+/// Floats are left out, because writers disagree on where NaN and the two zeros belong.
+pub(super) fn is_ordered(data_type: &DataType) -> bool {
+    !data_type.is_floating() && !data_type.is_nested()
+}
+
 /// For each of `files` files, whether some one key lies within all of its ranges.
 pub(crate) fn may_hold(changes: &Changes, ranges: &[Ranges], files: usize) -> Result<Vec<bool>> {
-    // Floats are left out, because writers disagree on where NaN and the two zeros belong.
-    let is_ordered = |ranges: &&Ranges| {
-        !ranges.least.data_type().is_floating() && !ranges.least.data_type().is_nested()
-    };
-    let ranges: Vec<_> = ranges.iter().filter(is_ordered).collect();
+    let ranges: Vec<_> = ranges.iter().filter(|it| is_ordered(it.least.data_type())).collect();
     let mut ruled_out: Vec<_> = (0..files).collect();
     let mut batches = changes.key_columns();
     while !ruled_out.is_empty()

@@ -45,6 +45,11 @@ pub(crate) trait Store: Debug + Send + Sync {
     /// Every file at any depth beneath `folder`, hidden ones too, in no order. `""` is the top.
     fn list(&self, folder: &str) -> Result<Vec<Stored>>;
 
+    /// The paths of such a listing, for cleaning up: it goes on while the run is stopping.
+    fn paths(&self, folder: &str) -> Result<Vec<String>> {
+        Ok(self.list(folder)?.into_iter().map(|file| file.path).collect())
+    }
+
     /// The names of the files and folders that lie right in `folder`.
     fn names(&self, folder: &str) -> Result<Vec<String>>;
 

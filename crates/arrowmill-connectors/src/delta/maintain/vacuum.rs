@@ -21,6 +21,8 @@ use crate::delta::features::check_known;
 use crate::delta::folder::Folder;
 use crate::delta::log::Version;
 use crate::delta::mapping::stored_name;
+use crate::delta::outline::Outline;
+use crate::delta::roster;
 use crate::delta::timeline::millis;
 use crate::files::{is_delta_table, stopped};
 use crate::store::Stored;
@@ -101,13 +103,13 @@ fn expired(table: &Version, mut stored: Vec<Stored>, needed: &Needed, cutoff: i6
     let is_table = |folder: &str| {
         nested.contains(folder) || top.is_some_and(|top| is_delta_table(&top.join(folder)))
     };
-    let columns = table.snapshot.schema();
-    let partitions = table.partition_columns().iter().filter_map(|name| columns.field(name));
-    let partitions: Vec<_> = partitions.map(|column| stored_name(table, column)).collect();
+    let outline = Outline::of(table);
+    let partitions = outline.partition_by.iter().filter_map(|name| outline.columns.field(name));
+    let partitions: Vec<_> = partitions.map(|column| stored_name(&outline, column)).collect();
 
     stored.retain(|Stored { path, modified, .. }| {
         let is_old = |since: Option<i64>| since.unwrap_or_else(|| millis(*modified)) <= cutoff;
-        if is_staged_entry(path) {
+        if is_staged_entry(path) || roster::holds(path) {
             return is_old(None);
         }
         let removed = needed.removed_at(path);

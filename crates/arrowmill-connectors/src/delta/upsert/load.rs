@@ -2,22 +2,24 @@
 
 use std::sync::Arc;
 
-use arrowmill_core::{Commit, Load, Rows, Token};
+use arrowmill_core::{Commit, Delegation, Load, Rows, Token};
 use arrowmill_formats::{Error, Result};
 use async_trait::async_trait;
 
 use super::Intake;
 use super::intake::Refusals;
-use super::merge::Merge;
+use super::merge::{Merge, rivalry};
+use super::outcome::{Outcome, rivalry_within};
 use super::rewrite::Output;
 use crate::delta::DeltaSinkOptions;
 use crate::delta::change::Change;
 use crate::delta::commit::{Clash, Transaction};
-use crate::delta::folder::Folder;
+use crate::delta::delegation;
 use crate::delta::log::Version;
 use crate::delta::rules::Rule;
+use crate::delta::shape::conflict;
 use crate::delta::writer::DataFiles;
-use crate::keys::Changes;
+use crate::keys::{Changes, Span};
 
 /// Each merge after the first is the work of another writer that has touched the same rows.
 const MOST_MERGES: u32 = 20;
@@ -26,6 +28,7 @@ pub(in crate::delta) struct UpsertLoad {
     intake: Arc<Intake>,
     /// It is away while rows are added, and gone after the last.
     growing: Option<Changes>,
+    /// A cluster's client has none, unless there were no rows to share out.
     input: Option<Arc<Changes>>,
     refusals: Refusals,
     /// The outcome of the last merge, until it is staged.
@@ -40,14 +43,11 @@ fn ended() -> Error {
 }
 
 impl UpsertLoad {
-    pub(in crate::delta) async fn begin(
-        folder: &Folder,
-        base: Option<Version>,
+    pub(in crate::delta) fn begin(
+        transaction: Transaction,
         intake: Intake,
         options: &DeltaSinkOptions,
     ) -> Result<Self> {
-        let shape = intake.plan.shape.clone();
-        let transaction = Transaction::begin(folder, base, shape, &intake.context).await?;
         Ok(Self {
             growing: Some(intake.no_changes()?),
             intake: Arc::new(intake),
@@ -61,7 +61,7 @@ impl UpsertLoad {
     }
 
     /// Merges the input into the version that the transaction stands on.
-    async fn merge(&mut self) -> Result<()> {
+    async fn merge(&mut self) -> Result<Outcome> {
         self.merges += 1;
         let context = &self.intake.context;
         let table = self.transaction.table().cloned();
@@ -77,6 +77,7 @@ impl UpsertLoad {
             },
             table,
             output: Output { layout, files, has_feed },
+            is_for_client: self.transaction.draft.is_for_client(),
         };
         let draft = Arc::clone(&self.transaction.draft);
         let mut refusals = std::mem::take(&mut self.refusals);
@@ -84,12 +85,56 @@ impl UpsertLoad {
             draft.withdraw(|_| true)?;
             Ok((merge.run(&mut refusals)?, refusals))
         };
-        let (change, refusals) = context.blocking(work).await?;
-        (self.change, self.refusals) = (Some(change), refusals);
+        let (outcome, refusals) = context.blocking(work).await?;
+        self.refusals = refusals;
+        Ok(outcome)
+    }
+
+    /// The same, for a commit by this process.
+    async fn merge_here(&mut self) -> Result<()> {
+        let outcome = self.merge().await?;
+        let rivalry = rivalry(Arc::clone(&self.intake), self.input.clone().ok_or_else(ended)?);
+        self.change = Some(outcome.into_change(&self.intake, rivalry));
+        Ok(())
+    }
+
+    /// The same, for a commit by a cluster's client.
+    async fn merge_for_client(&mut self) -> Result<Token> {
+        let mut outcome = self.merge().await?;
+        let (input, context) = (self.input.clone().ok_or_else(ended)?, &self.intake.context);
+        let span = context.blocking(move || Span::of(&input)).await?;
+        outcome.written.writer = delegation::hand_in(&self.transaction, context).await?;
+        Token::new(&(outcome, span))
+    }
+
+    /// On a cluster's client, makes the one writer's merge this load's change.
+    async fn take_over(&mut self, receipts: &[Token]) -> Result<()> {
+        let intake = Arc::clone(&self.intake);
+        let (mut outcome, span): (Outcome, Span) = match receipts {
+            [only] => only.get()?,
+            [] => {
+                delegation::take_over(&self.transaction, &mut [], &intake.context).await;
+                return self.finish().await.map(drop);
+            }
+            _ => return Err(Error::failed("an upsert cannot have several writers")),
+        };
+        let written = std::slice::from_mut(&mut outcome.written);
+        delegation::take_over(&self.transaction, written, &intake.context).await;
+        let empties_table = outcome.source_rows == 0 && !outcome.removed.is_empty();
+        intake.deletes.check_input(empties_table, &intake.context)?;
+        self.change = Some(outcome.into_change(&self.intake, rivalry_within(span, intake)));
         Ok(())
     }
 
     async fn merge_again(&mut self, clash: Clash) -> Result<()> {
+        match (&self.input, clash) {
+            (Some(_), _) => {}
+            (None, Clash::Added) if !self.intake.deletes.delete_missing => {
+                let deed = "added rows that may have keys of this upsert";
+                return Err(conflict(self.transaction.draft.folder(), deed));
+            }
+            (None, _) => return Err(self.transaction.refusal(clash)),
+        }
         if self.merges >= MOST_MERGES {
             return Err(self.transaction.refusal(clash).with_help(format!(
                 "That happened {MOST_MERGES} times. This run changed nothing; run it again when \
@@ -101,7 +146,7 @@ impl UpsertLoad {
             Some(wider) => self.start_anew_on(wider).await?,
             None => self.transaction.rebase().await?,
         }
-        self.merge().await
+        self.merge_here().await
     }
 
     fn has_gained_plain_columns(&self, newest: &Version) -> bool {
@@ -148,10 +193,16 @@ impl Load for UpsertLoad {
 
     async fn finish(&mut self) -> Result<Token> {
         self.input = self.growing.take().map(Arc::new);
-        self.merge().await.map(|()| Token::default())
+        match self.transaction.draft.is_for_client() {
+            true => self.merge_for_client().await,
+            false => self.merge_here().await.map(|()| Token::default()),
+        }
     }
 
     async fn prepare(&mut self, commit: &Commit) -> Result<()> {
+        if self.transaction.draft.is_shared() {
+            self.take_over(&commit.receipts).await?;
+        }
         self.stage(commit).await
     }
 
@@ -166,5 +217,9 @@ impl Load for UpsertLoad {
 
     async fn abort(&mut self) -> Result<()> {
         self.transaction.abort().await
+    }
+
+    async fn delegate(&mut self) -> Result<Option<Delegation>> {
+        delegation::delegate(&self.transaction, true, &self.intake.context).await
     }
 }

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use arrowmill_formats::Result;
-use serde_json::json;
 
 use super::Intake;
 use super::intake::Refusals;
+use super::outcome::Outcome;
 use super::rewrite::{self, Output, Written, chosen};
 use super::stored::Stored;
-use crate::delta::change::{Change, Rivalry};
+use crate::delta::change::Rivalry;
 use crate::delta::log::{LiveFile, Version};
 use crate::keys::{Changes, Matcher, Matches, OldRows};
 
@@ -20,14 +20,16 @@ pub(super) struct Merge {
     pub(super) table: Option<Version>,
     pub(super) files: Vec<LiveFile>,
     pub(super) output: Output,
+    /// An executor knows too little of the run to judge `delete_missing`, so its client does.
+    pub(super) is_for_client: bool,
 }
 
 impl Merge {
-    pub(super) fn run(mut self, refusals: &mut Refusals) -> Result<Change> {
+    pub(super) fn run(mut self, refusals: &mut Refusals) -> Result<Outcome> {
         self.files.sort_by(|a, b| a.order().cmp(&b.order()));
         let (intake, input) = (&*self.intake, &*self.input);
         let empties_table = input.len() == 0 && !self.files.is_empty();
-        intake.deletes.check_input(empties_table, &intake.context)?;
+        self.check_input(empties_table)?;
         let stored = self.table.as_ref().map(|table| Stored::new(intake, table, &self.files));
         let stored = stored.transpose()?;
         let find = |changes: &Changes| match &stored {
@@ -43,7 +45,7 @@ impl Merge {
         let changes = completed.as_ref().unwrap_or(input);
         if changes.len() != input.len() {
             // The row before a refused one wins, and without one the stored row stays.
-            intake.deletes.check_input(false, &intake.context)?;
+            self.check_input(false)?;
             matches = find(changes)?;
         }
 
@@ -53,7 +55,14 @@ impl Merge {
         };
         let copied = stored.as_ref().map(|stored| (stored, &removed[..]));
         let written = rewrite::write(intake, changes, &matches, copied, &self.output)?;
-        Ok(self.change(&matches, &removed, written))
+        Ok(self.outcome(&matches, &removed, written))
+    }
+
+    fn check_input(&self, empties_table: bool) -> Result<()> {
+        match self.is_for_client {
+            true => Ok(()),
+            false => self.intake.deletes.check_input(empties_table, &self.intake.context),
+        }
     }
 
     /// The input with the stored values of the columns that it lacks, and without the rows that
@@ -82,45 +91,41 @@ impl Merge {
         Ok(completed)
     }
 
-    fn change(&self, matches: &Matches, removed: &[usize], written: Vec<Written>) -> Change {
-        let mut change = Change::new("MERGE");
-        change.removed = removed.iter().map(|&file| self.files[file].clone()).collect();
-        change.rivalry = Some(self.rivalry());
-        let key: Vec<_> = self.intake.key_fields().map(|field| field.name()).collect();
-        change.parameters.insert("key", json!(key).to_string());
-
+    fn outcome(&self, matches: &Matches, removed: &[usize], written: Vec<Written>) -> Outcome {
         let sum = |count: fn(&Written) -> u64| written.iter().map(count).sum::<u64>();
         let taken_out: Option<u64> = match self.intake.deletes.delete_missing {
             true => self.files.iter().map(LiveFile::rows).sum(),
             false => Some(matches.files.values().map(|matched| matched.rows.count()).sum()),
         };
-        let deleted = taken_out.and_then(|rows| rows.checked_sub(sum(|it| it.updated)));
-        change.metrics.extend(deleted.map(|rows| ("num_target_rows_deleted", rows)));
-        change.metrics.extend([
-            ("num_source_rows", self.input.len()),
-            ("num_target_rows_inserted", sum(|it| it.inserted)),
-            ("num_target_rows_updated", sum(|it| it.updated)),
-            ("num_target_rows_copied", sum(|it| it.copied)),
-        ]);
+        // A removal has no statistics, which can be long.
+        let removal = |&file: &usize| LiveFile { stats: None, ..self.files[file].clone() };
+        let mut outcome = Outcome {
+            removed: removed.iter().map(removal).collect(),
+            source_rows: self.input.len(),
+            inserted: sum(|it| it.inserted),
+            updated: sum(|it| it.updated),
+            copied: sum(|it| it.copied),
+            deleted: taken_out.and_then(|rows| rows.checked_sub(sum(|it| it.updated))),
+            ..Outcome::default()
+        };
         for lane in written {
-            change.added.extend(lane.added);
-            change.feed.extend(lane.feed);
+            outcome.written.files.extend(lane.added);
+            outcome.written.feed.extend(lane.feed);
         }
-        change
+        outcome
     }
+}
 
-    /// Reading the keys of another writer's files costs far less than merging again.
-    fn rivalry(&self) -> Rivalry {
-        let (intake, input) = (Arc::clone(&self.intake), Arc::clone(&self.input));
-        Arc::new(move |newest, added| {
-            if intake.deletes.delete_missing {
-                return Ok(true);
-            }
-            let stored = Stored::new(&intake, newest, added)?;
-            let candidates = stored.candidates(&input)?;
-            // A file that cannot be read may be gone already, which the next merge will not mind.
-            let is_clear = |matches: Matches| matches.files.is_empty();
-            Ok(!(candidates.is_empty() || stored.matches(&input, &candidates).is_ok_and(is_clear)))
-        })
-    }
+/// Reading the keys of another writer's files costs far less than merging again.
+pub(super) fn rivalry(intake: Arc<Intake>, input: Arc<Changes>) -> Rivalry {
+    Arc::new(move |newest, added| {
+        if intake.deletes.delete_missing {
+            return Ok(true);
+        }
+        let stored = Stored::new(&intake, newest, added)?;
+        let candidates = stored.candidates(&input)?;
+        // A file that cannot be read may be gone already, which the next merge will not mind.
+        let is_clear = |matches: Matches| matches.files.is_empty();
+        Ok(!(candidates.is_empty() || stored.matches(&input, &candidates).is_ok_and(is_clear)))
+    })
 }

@@ -5,10 +5,10 @@
 //! deltalake crate's merge holds files in memory, and fails on a key that comes twice.
 
 mod intake;
-mod lanes;
 mod load;
 mod merge;
 mod options;
+mod outcome;
 mod rewrite;
 mod stored;
 

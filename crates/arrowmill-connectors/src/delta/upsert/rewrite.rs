@@ -8,8 +8,9 @@ use arrow::compute::FilterBuilder;
 use arrow::datatypes::SchemaRef;
 use arrowmill_formats::Result;
 
+use super::Intake;
 use super::stored::Stored;
-use super::{Intake, lanes};
+use crate::delta::lanes;
 use crate::delta::log::LiveFile;
 use crate::delta::writer::DataFiles;
 use crate::keys::{Changes, Matched, Matches};

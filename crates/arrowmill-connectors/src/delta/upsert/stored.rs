@@ -6,11 +6,13 @@ use arrow::array::{ArrayRef, RecordBatch, new_null_array};
 use arrow::datatypes::Field;
 use arrowmill_formats::{Result, cast};
 
-use super::{Intake, lanes};
+use super::Intake;
+use super::outcome::key_ranges;
+use crate::delta::lanes;
 use crate::delta::log::{LiveFile, Version};
 use crate::delta::prune::FileStats;
 use crate::delta::read::TableReader;
-use crate::keys::{Changes, Matcher, Matches, Ranges, may_hold};
+use crate::keys::{Changes, Matcher, Matches, may_hold};
 
 /// Some files of one version, known by their positions.
 pub(super) struct Stored<'a> {
@@ -34,14 +36,7 @@ impl<'a> Stored<'a> {
     /// The files whose partition values and statistics admit one of the keys.
     pub(super) fn candidates(&self, changes: &Changes) -> Result<Vec<usize>> {
         let stats = FileStats::new(self.table, self.files)?;
-        let mut ranges = Vec::new();
-        for (column, field) in self.intake.key_fields().enumerate() {
-            if self.reader.schema().index_of(field.name()).is_err() {
-                return Ok(Vec::new());
-            }
-            let bounds = stats.bounds(field.name())?;
-            ranges.push(Ranges { column, least: bounds.min, greatest: bounds.max });
-        }
+        let Some(ranges) = key_ranges(self.intake, &stats)? else { return Ok(Vec::new()) };
         let verdicts = may_hold(changes, &ranges, self.files.len())?;
         Ok((0..self.files.len()).filter(|&file| verdicts[file]).collect())
     }

@@ -163,22 +163,32 @@ impl Bucket {
         })
     }
 
-    fn page(&self, prefix: &str, options: PaginatedListOptions) -> Result<PaginatedListResult> {
+    fn page(
+        &self,
+        prefix: &str,
+        options: PaginatedListOptions,
+        grace: Duration,
+    ) -> Result<PaginatedListResult> {
         let (lister, owned) = (Arc::clone(&self.client.lister), prefix.to_owned());
         let page = async move {
             lister.list_paginated(Some(owned.as_str()).filter(|it| !it.is_empty()), options).await
         };
         let mut call = self.start("", |_, _| page.boxed());
         prefix.clone_into(&mut call.key);
-        self.wait(&call, BRIEFLY)
+        self.wait(&call, grace)
     }
 
-    fn pages(&self, prefix: &str, is_shallow: bool) -> Result<(Vec<ObjectMeta>, Vec<Path>)> {
+    fn pages(
+        &self,
+        prefix: &str,
+        is_shallow: bool,
+        grace: Duration,
+    ) -> Result<(Vec<ObjectMeta>, Vec<Path>)> {
         let (mut objects, mut folders, mut page_token) = (Vec::new(), Vec::new(), None);
         loop {
             let delimiter = is_shallow.then_some("/".into());
             let options = PaginatedListOptions { delimiter, page_token, ..Default::default() };
-            let page = self.page(prefix, options)?;
+            let page = self.page(prefix, options, grace)?;
             // The folder's own marker has lost its slash.
             let inside = |it: &ObjectMeta| it.location.as_ref().starts_with(prefix);
             objects.extend(page.result.objects.into_iter().filter(inside));
@@ -186,7 +196,7 @@ impl Bucket {
             page_token = page.page_token.filter(|token| !token.is_empty());
             match page_token {
                 None => return Ok((objects, folders)),
-                Some(_) if self.context.is_stopping() => return Err(stopped()),
+                Some(_) if grace == BRIEFLY && self.context.is_stopping() => return Err(stopped()),
                 Some(_) => {}
             }
         }
@@ -194,7 +204,7 @@ impl Bucket {
 
     /// Every object whose key starts with `prefix`, without those that only stand for a folder.
     pub(crate) fn list(&self, prefix: &str) -> Result<Vec<ObjectMeta>> {
-        let (objects, _) = self.pages(prefix, false)?;
+        let (objects, _) = self.pages(prefix, false, BRIEFLY)?;
         let keys = objects.iter().map(|object| object.location.as_ref());
         let folders: HashSet<_> =
             keys.flat_map(|key| key.match_indices('/').map(|(at, _)| &key[..at])).collect();
@@ -213,9 +223,15 @@ impl Bucket {
         Ok(files)
     }
 
+    /// Every key that starts with `prefix`, even if the run is stopping.
+    pub(super) fn keys(&self, prefix: &str) -> Result<Vec<Path>> {
+        let (objects, _) = self.pages(prefix, false, TO_ITS_END)?;
+        Ok(objects.into_iter().map(|object| object.location).collect())
+    }
+
     /// The names of the objects and folders right beneath `prefix`, which is empty or ends in `/`.
     pub(crate) fn names(&self, prefix: &str) -> Result<Vec<String>> {
-        let (objects, folders) = self.pages(prefix, true)?;
+        let (objects, folders) = self.pages(prefix, true, BRIEFLY)?;
         let paths = objects.into_iter().map(|object| object.location).chain(folders);
         let mut names: Vec<_> = paths.filter_map(|it| it.filename().map(str::to_owned)).collect();
         names.sort_unstable();
@@ -229,7 +245,7 @@ impl Bucket {
         loop {
             let max_keys = Some(2);
             let options = PaginatedListOptions { max_keys, page_token, ..Default::default() };
-            let page = self.page(prefix, options)?;
+            let page = self.page(prefix, options, BRIEFLY)?;
             page_token = page.page_token.filter(|token| !token.is_empty());
             if !page.result.objects.is_empty() || page_token.is_none() {
                 return Ok(!page.result.objects.is_empty());

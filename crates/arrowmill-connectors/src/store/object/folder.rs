@@ -86,6 +86,14 @@ impl Store for ObjectFolder {
         Ok(stored.collect())
     }
 
+    fn paths(&self, folder: &str) -> Result<Vec<String>> {
+        let (top, keys) = (self.top.prefix(), self.bucket.keys(&self.within(folder)?.prefix())?);
+        Ok(keys
+            .iter()
+            .filter_map(|key| Some(key.as_ref().strip_prefix(&top)?.to_owned()))
+            .collect())
+    }
+
     fn names(&self, folder: &str) -> Result<Vec<String>> {
         self.bucket.names(&self.within(folder)?.prefix())
     }
