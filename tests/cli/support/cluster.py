@@ -13,7 +13,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
-from .command import Argument, Cli, Outcome
+from .command import TIMEOUT_SECONDS, Argument, Cli, Outcome
 
 _PATIENCE_SECONDS = 60
 
@@ -144,3 +144,11 @@ class Cluster:
         """Kills the older executor, and starts another."""
         self.fleet.kill(self.fleet.executors[0])
         self.fleet.add_executor()
+
+
+def end_of(client: "subprocess.Popen[bytes]", code: int = 0) -> Outcome:
+    """Waits for a client that was spawned, and asserts its exit code."""
+    stdout, stderr = client.communicate(timeout=TIMEOUT_SECONDS)
+    outcome = Outcome(client.returncode, stdout, stderr.decode(errors="replace"))
+    assert outcome.code == code, outcome.stderr
+    return outcome

@@ -2,7 +2,9 @@
 //!
 //! Opening it begins a `transaction`, in which the `server` describes and locks what is to be read.
 //! `ranges` shares a large table among further connections, and `copy` fetches the rows.
+//! `cluster` shares it among executors instead.
 
+mod cluster;
 mod columns;
 mod copy;
 mod options;
@@ -12,10 +14,11 @@ mod transaction;
 
 use std::sync::Arc;
 
-use arrowmill_core::{Extent, Secret, Source, SourceContext, Table};
-use arrowmill_formats::Result;
+use arrowmill_core::{Extent, Secret, Source, SourceContext, Table, Token};
+use arrowmill_formats::{Error, Result};
 use async_trait::async_trait;
 
+use self::cluster::Brief;
 pub use self::options::PostgresSourceOptions;
 use self::server::Server;
 use crate::relational::read;
@@ -68,5 +71,19 @@ impl Source for PostgresSource {
         self.options.check()?;
         let server = Server::new(&self.url, &self.options, context)?;
         read::open(server, &self.options.select, context).await
+    }
+
+    fn check_remote(&self) -> Result<()> {
+        if self.options.select.cursor.cursor.is_none() {
+            return Ok(());
+        }
+        Err(Error::invalid("a cluster cannot read by a `cursor`")
+            .with_help("Read the whole table, or run the job with `arrowmill run`.")
+            .under("cursor"))
+    }
+
+    async fn reopen(&self, description: &Token, context: &SourceContext) -> Result<Arc<dyn Table>> {
+        let server = Server::new(&self.url, &self.options, context)?;
+        read::reopen(server, description.get::<Brief>()?.into(), &self.options.select, context)
     }
 }

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field, TimeUnit};
+use serde::{Deserialize, Serialize};
 use tokio_postgres::types::{Kind, Type};
 
 /// The digits of the 64-bit count that `money` is.
 const MONEY_DIGITS: u8 = 19;
 
 /// The form in which a column's values are asked for and decoded.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::postgres) enum Shape {
     Bool,
     Int2,

@@ -62,13 +62,23 @@ pub(super) async fn choose(
             (_, &Type::TEXT | &Type::VARCHAR | &Type::BPCHAR) => Compare::Text,
             _ => Compare::Never,
         };
-        Column {
-            expression: Some(shape.expression(reference)),
-            reference: Some(reference.clone()),
-            ..Column::new(given.name(), shape.arrow(), shape, compare)
-        }
+        column(given.name(), shape, compare, reference.clone())
     });
     Ok(columns.collect())
+}
+
+/// A column that `reference` names in SQL, and that is read in `shape`.
+pub(super) fn column(
+    name: &str,
+    shape: Shape,
+    compare: Compare,
+    reference: String,
+) -> Column<Shape> {
+    Column {
+        expression: Some(shape.expression(&reference)),
+        reference: Some(reference),
+        ..Column::new(name, shape.arrow(), shape, compare)
+    }
 }
 
 /// A table that has the column already converts the text back, or refuses the row.

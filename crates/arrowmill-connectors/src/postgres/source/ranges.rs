@@ -17,6 +17,8 @@ use crate::postgres::connect::{Session, get};
 
 /// A smaller table is read before further connections could help.
 const FEWEST_RANGES: u64 = 4;
+/// What one of a cluster's splits holds at most, in bytes.
+const LARGEST_SPLIT: u64 = 256 << 20;
 /// A pooler may keep a connection waiting for as long as the first one is in use.
 const LONGEST_JOIN: Duration = Duration::from_secs(10);
 
@@ -66,11 +68,9 @@ impl Ranges {
         range_bytes: usize,
         connections: usize,
     ) -> Result<Option<Self>> {
-        if connections < 2 || !leader.holds(&format!("{MAY_BE_CUT}{table}::oid")).await? {
+        if connections < 2 || !may_be_cut(leader, table).await? {
             return Ok(None);
         }
-        // The server's own workers would mix the rows up, and one process would still send them all.
-        leader.run("SET LOCAL max_parallel_workers_per_gather = 0").await?;
         if heaps(leader, select, range_bytes).await?.is_none() {
             return Ok(None);
         }
@@ -90,19 +90,54 @@ impl Ranges {
         Ok((!transactions.is_empty()).then(|| Self { transactions, heaps: heaps.into() }))
     }
 
-    /// Each range as a subquery. The last of a table has no end, whatever its size was.
+    /// Each range as a subquery.
     pub(super) fn subqueries(&self) -> impl Iterator<Item = String> + Clone + Send + use<> {
-        let heaps = Arc::clone(&self.heaps);
-        (0..heaps.len()).flat_map(move |index| {
-            let Heap { sql, ranges, pages_each } = heaps[index].clone();
-            (0..ranges).map(move |range| {
-                let (start, end) = (range * pages_each, (range + 1) * pages_each);
-                let end = (range + 1 < ranges).then(|| format!(" AND ctid < '({end},0)'"));
-                let end = end.unwrap_or_default();
-                format!("(SELECT * FROM ONLY {sql} WHERE ctid >= '({start},0)'{end})")
-            })
-        })
+        subqueries(Arc::clone(&self.heaps))
     }
+}
+
+/// About `wanted` ranges of at least `range_bytes` as subqueries, or none if `select` is better run
+/// whole. The snapshot in which they are read must have been exported already.
+pub(super) async fn cut(
+    leader: &Transaction,
+    table: Oid,
+    select: &str,
+    range_bytes: usize,
+    wanted: usize,
+) -> Result<Vec<String>> {
+    if !may_be_cut(leader, table).await? {
+        return Ok(Vec::new());
+    }
+    let mut heaps = heaps(leader, select, range_bytes).await?.unwrap_or_default();
+    let ranges = heaps.iter().map(|heap| heap.ranges).sum::<u64>();
+    let joined = (ranges / wanted.max(1) as u64).min(LARGEST_SPLIT / range_bytes as u64).max(1);
+    for heap in &mut heaps {
+        heap.ranges = heap.ranges.div_ceil(joined);
+        heap.pages_each *= joined;
+    }
+    Ok(subqueries(heaps.into()).collect())
+}
+
+/// If so, `leader` plans without the server's own workers from now on. They would mix the rows up,
+/// and one process would still send them all.
+async fn may_be_cut(leader: &Transaction, table: Oid) -> Result<bool> {
+    if !leader.holds(&format!("{MAY_BE_CUT}{table}::oid")).await? {
+        return Ok(false);
+    }
+    leader.run("SET LOCAL max_parallel_workers_per_gather = 0").await.map(|()| true)
+}
+
+/// The last range of a table has no end, whatever its size was.
+fn subqueries(heaps: Arc<[Heap]>) -> impl Iterator<Item = String> + Clone + Send {
+    (0..heaps.len()).flat_map(move |index| {
+        let Heap { sql, ranges, pages_each } = heaps[index].clone();
+        (0..ranges).map(move |range| {
+            let (start, end) = (range * pages_each, (range + 1) * pages_each);
+            let end = (range + 1 < ranges).then(|| format!(" AND ctid < '({end},0)'"));
+            let end = end.unwrap_or_default();
+            format!("(SELECT * FROM ONLY {sql} WHERE ctid >= '({start},0)'{end})")
+        })
+    })
 }
 
 /// It takes its locks now or gives up: behind a statement that waits for the leader's lock, it

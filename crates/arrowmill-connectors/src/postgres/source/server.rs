@@ -8,8 +8,10 @@ use arrowmill_formats::{Chunk, Depth, Error, Place, Result};
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
+use tokio::sync::OnceCell;
 use tokio_postgres::types::Oid;
 
+use super::cluster::{Brief, Leader, Split};
 use super::copy::{self, Pace};
 use super::ranges::{Ranges, explain};
 use super::transaction::Transaction;
@@ -35,9 +37,12 @@ pub(super) struct Server {
     /// The transaction that described the relation, whose locks keep its columns as they are, and
     /// the table that it found.
     described: Arc<Mutex<Option<Described>>>,
+    /// What that transaction becomes on a cluster's client.
+    leader: Arc<OnceCell<Leader>>,
 }
 
 type Described = (Transaction, Option<Oid>);
+type Chunks = BoxStream<'static, Result<Chunk>>;
 
 impl Server {
     pub(super) fn new(
@@ -45,8 +50,8 @@ impl Server {
         options: &PostgresSourceOptions,
         context: &SourceContext,
     ) -> Result<Self> {
-        let (settings, described) = (Settings::new(url)?, Arc::default());
-        Ok(Self { settings, options: options.clone(), context: context.clone(), described })
+        let (settings, options, context) = (Settings::new(url)?, options.clone(), context.clone());
+        Ok(Self { settings, options, context, described: Arc::default(), leader: Arc::default() })
     }
 
     fn pace(&self) -> Pace {
@@ -129,17 +134,44 @@ impl Server {
         }
     }
 
-    async fn read(self, select: Select<Shape>) -> Result<BoxStream<'static, Result<Chunk>>> {
+    async fn take_described(&self, select: &Select<Shape>) -> Result<Described> {
         let described = self.described.lock().take();
-        let (leader, table) = match described {
-            Some(described) => described,
-            None => self.describe_again(&select).await?,
-        };
+        match described {
+            Some(described) => Ok(described),
+            None => self.describe_again(select).await,
+        }
+    }
+
+    async fn read(self, select: Select<Shape>, split: Token) -> Result<Chunks> {
         let decoder = Decoder {
             schema: select.schema(),
             shapes: select.columns.iter().map(|column| column.native.clone()).collect(),
             is_surveyed: self.context.survey().depth == Depth::Full,
         };
+        let chunks = match split.get()? {
+            Some(split) => self.read_split(&select, split, decoder).await?,
+            None => self.read_all(select, decoder).await?,
+        };
+        Ok(chunks.inspect_ok(move |chunk| self.context.count_bytes(chunk.bytes() as u64)).boxed())
+    }
+
+    async fn read_split(
+        &self,
+        select: &Select<Shape>,
+        split: Split,
+        decoder: Decoder,
+    ) -> Result<Chunks> {
+        let statements: Vec<_> = match &split.ranges[..] {
+            [] => vec![select.sql()],
+            ranges => ranges.iter().map(|range| within(select, range)).collect(),
+        };
+        let pace = self.pace();
+        let transaction = split.join(self.settings.clone(), &statements, pace.timeout).await?;
+        Ok(copy::chunks(vec![transaction], statements.into_iter(), decoder, pace).boxed())
+    }
+
+    async fn read_all(&self, select: Select<Shape>, decoder: Decoder) -> Result<Chunks> {
+        let (leader, table) = self.take_described(&select).await?;
         let (pace, sql) = (self.pace(), select.sql());
         let by_default = self.context.workers().threads().min(MOST_CONNECTIONS_BY_DEFAULT);
         let connections = self.options.concurrency.unwrap_or(by_default);
@@ -151,20 +183,22 @@ impl Server {
             }
             None => None,
         };
-        let chunks = match ranges {
+        Ok(match ranges {
             None => copy::chunks(vec![leader], std::iter::once(sql), decoder, pace).boxed(),
             Some(ranges) => {
                 let select = Arc::new(select);
-                let statements = ranges.subqueries().map(move |range| {
-                    let mut part = Select::clone(&select);
-                    part.from = Some(format!("{range} AS part"));
-                    part.sql()
-                });
+                let statements = ranges.subqueries().map(move |range| within(&select, &range));
                 copy::chunks(ranges.transactions, statements, decoder, pace).boxed()
             }
-        };
-        Ok(chunks.inspect_ok(move |chunk| self.context.count_bytes(chunk.bytes() as u64)).boxed())
+        })
     }
+}
+
+/// The statement for one range of the table.
+fn within(select: &Select<Shape>, range: &str) -> String {
+    let mut part = select.clone();
+    part.from = Some(format!("{range} AS part"));
+    part.sql()
 }
 
 #[async_trait]
@@ -183,8 +217,31 @@ impl Database for Server {
         Ok(description)
     }
 
-    fn stream(&self, select: &Select<Shape>, _: &Token) -> BoxStream<'static, Result<Chunk>> {
-        stream::once(self.clone().read(select.clone())).try_flatten().boxed()
+    /// On one machine there is one, which is cut into ranges as it is read.
+    async fn splits(&self, select: &Select<Shape>) -> Result<Vec<Token>> {
+        let Some(slots) = self.context.crew().map(|crew| crew.slots()) else {
+            return Ok(vec![Token::default()]);
+        };
+        let lead = || async {
+            let (transaction, table) = self.take_described(select).await?;
+            Leader::new(transaction, table).await
+        };
+        let leader = self.leader.get_or_try_init(lead).await?;
+        if select.limit.is_some() {
+            return leader.uncut();
+        }
+        let (pace, sql) = (self.pace(), select.sql());
+        let range_bytes = pace.chunk_bytes * CHUNKS_A_RANGE;
+        let planning = leader.splits(&sql, range_bytes, slots, self.options.concurrency);
+        pace.in_time(leader.session(), planning).await?
+    }
+
+    fn pack(&self, description: Description<Shape>) -> Result<Token> {
+        Token::new(&Brief::from(description))
+    }
+
+    fn stream(&self, select: &Select<Shape>, split: &Token) -> Chunks {
+        stream::once(self.clone().read(select.clone(), split.clone())).try_flatten().boxed()
     }
 }
 

@@ -2,9 +2,10 @@
 
 use arrow::datatypes::{DataType, Field};
 use arrowmill_core::Token;
-use arrowmill_formats::{Chunk, Result};
+use arrowmill_formats::{Chunk, Error, Result};
 use async_trait::async_trait;
 use futures::stream::BoxStream;
+use serde::{Deserialize, Serialize};
 
 use super::{Query, Select};
 use crate::relational::{Dialect, TableName};
@@ -26,6 +27,11 @@ pub(crate) trait Database: Send + Sync + 'static {
     /// The parts of `select`, which the engine streams one after another.
     async fn splits(&self, _select: &Select<Self::Native>) -> Result<Vec<Token>> {
         Ok(vec![Token::default()])
+    }
+
+    /// Packs `description` for a cluster's executors, which [`reopen`](super::reopen) with it.
+    fn pack(&self, _description: Description<Self::Native>) -> Result<Token> {
+        Err(Error::failed("this database is not read by executors"))
     }
 
     /// Runs [`Select::sql`], and gives chunks of [`Select::schema`]. Dropping the stream must end
@@ -91,7 +97,7 @@ impl<N> Column<N> {
 }
 
 /// How the server's comparisons of a column agree with those of the values that arrive.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Compare {
     /// They do not, as for floats, lists, and whatever only arrives as text. Nothing is pushed.
     Never,

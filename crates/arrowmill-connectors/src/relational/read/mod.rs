@@ -18,4 +18,4 @@ pub(crate) use self::options::{SelectOptions, select_setters};
 pub(crate) use self::query::Query;
 pub(crate) use self::select::Select;
 pub(crate) use self::shape::{Shape, as_json};
-pub(crate) use self::table::open;
+pub(crate) use self::table::{open, reopen};

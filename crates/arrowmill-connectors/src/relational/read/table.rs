@@ -28,15 +28,22 @@ pub(crate) async fn open<D: Database>(
             .with_help("Give a statement that returns rows, such as a SELECT.")
             .under("query"));
     }
-    let fields: Vec<_> = description.columns.iter().map(|it| it.field.clone()).collect();
-    let native = Shape::named(&fields, context);
-    let schema = Shape::declared(&native, &rules)?;
-    let database = Arc::new(database);
-    let mut table = SqlTable { database, relation, description, native, schema, increment: None };
+    let mut table = SqlTable::new(database, relation, description, &rules, context)?;
     if let Some(column) = &options.cursor.cursor {
         table.increment = Some(table.increment(column, options, &rules, context).await?);
     }
     Ok(Arc::new(table))
+}
+
+/// What `Source::reopen` answers, given the description that the client has packed.
+pub(crate) fn reopen<D: Database>(
+    database: D,
+    description: Description<D::Native>,
+    options: &SelectOptions,
+    context: &SourceContext,
+) -> Result<Arc<dyn Table>> {
+    let (relation, rules) = (options.relation()?, options.rules()?);
+    Ok(Arc::new(SqlTable::new(database, relation, description, &rules, context)?))
 }
 
 struct SqlTable<D: Database> {
@@ -50,6 +57,20 @@ struct SqlTable<D: Database> {
 }
 
 impl<D: Database> SqlTable<D> {
+    fn new(
+        database: D,
+        relation: Relation,
+        description: Description<D::Native>,
+        rules: &Rules,
+        context: &SourceContext,
+    ) -> Result<Self> {
+        let fields: Vec<_> = description.columns.iter().map(|it| it.field.clone()).collect();
+        let native = Shape::named(&fields, context);
+        let schema = Shape::declared(&native, rules)?;
+        let database = Arc::new(database);
+        Ok(Self { database, relation, description, native, schema, increment: None })
+    }
+
     fn every_column(&self) -> Vec<usize> {
         (0..self.native.fields().len()).collect()
     }
@@ -188,5 +209,15 @@ impl<D: Database> Table for SqlTable<D> {
 
     fn position(&self) -> Result<Option<Token>> {
         self.increment.as_ref().map_or(Ok(None), Increment::position)
+    }
+
+    async fn describe(&self, _scan: &Scan) -> Result<Token> {
+        let mut description = self.description.clone();
+        // With names that are told apart already, executors have nothing to warn of.
+        for (column, named) in description.columns.iter_mut().zip(self.native.fields()) {
+            column.reference = Some(column.sql_name(D::DIALECT));
+            column.field.set_name(named.name());
+        }
+        self.database.pack(description)
     }
 }
