@@ -17,6 +17,7 @@ mod format;
 mod header;
 mod input;
 mod ipc;
+mod journal;
 mod json;
 mod lines;
 pub mod names;
@@ -45,12 +46,13 @@ pub use fixed::{FixedOptions, LayoutUnit};
 pub use format::{Compression, Format};
 pub use header::Header;
 pub use input::{BytesInput, Input};
+pub use journal::{Helpers, Journal, SurveyRecord, schema_from_text, schema_to_text};
 pub use json::JsonOptions;
 pub use lines::LinesOptions;
 pub use notice::Notice;
 pub use read::{
-    Certainty, Chunks, Depth, Detected, Findings, ReadOptions, Reader, Survey, is_verbatim,
-    verbatim_field,
+    Certainty, Chunks, Depth, Detected, Findings, Portion, ReadOptions, Reader, Survey,
+    is_verbatim, verbatim_field,
 };
 pub use set::{FileSet, Member, Origin, Partitions, SetOptions};
 pub use size::batch_bytes;

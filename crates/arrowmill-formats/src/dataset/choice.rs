@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::content::Content;
-use crate::{Detected, Error, Format, Input, Notice, Place, ReadOptions, Result};
+use crate::{Detected, Error, Format, Input, Journal, Notice, Place, ReadOptions, Result};
 
 /// The format of a dataset, and how it was arrived at.
 #[derive(Debug)]
@@ -14,29 +16,54 @@ pub(super) struct Choice {
     pub(super) notices: Vec<Notice>,
 }
 
+/// What the content of a file counts for.
+#[derive(Clone, Serialize, Deserialize)]
+enum Sign {
+    Blank,
+    Of(Format),
+    Text,
+}
+
+impl Sign {
+    fn of(input: &Arc<dyn Input>, options: &ReadOptions) -> Result<Self> {
+        Ok(match Content::of(input, options)? {
+            Content::Blank => Self::Blank,
+            Content::Signed(it) | Content::Packed(it) | Content::Json { format: it, .. } => {
+                Self::Of(it)
+            }
+            Content::Xml => Self::Of(Format::Xml),
+            Content::Text => Self::Text,
+            Content::Foreign(what) => return Err(foreign(input.name(), what)),
+        })
+    }
+}
+
 impl Choice {
     /// Looks inside only those files whose names say nothing.
-    pub(super) fn make(inputs: &[Arc<dyn Input>], options: &ReadOptions) -> Result<Self> {
+    pub(super) fn make(
+        inputs: &[Arc<dyn Input>],
+        options: &ReadOptions,
+        journal: &Journal,
+    ) -> Result<Self> {
         let mut first: Option<(Format, &str, &str)> = None;
         let (mut any_named, mut plain_text) = (false, Vec::new());
-        for input in inputs {
+        let look = |at: usize| Sign::of(&inputs[at], options);
+        let is_open = |at: usize| options.format.or(Format::from_name(inputs[at].name())).is_none();
+        let mut known = journal.ahead(inputs.len(), is_open, look)?;
+        for (index, input) in inputs.iter().enumerate() {
             let (format, reason) = match (Format::from_name(input.name()), options.format) {
                 (Some(format), _) => {
                     any_named = true;
                     (format, "the file's name")
                 }
                 (None, Some(_)) => continue,
-                (None, None) => match Content::of(input, options)? {
-                    Content::Blank => continue,
-                    Content::Signed(format)
-                    | Content::Packed(format)
-                    | Content::Json { format, .. } => (format, "the file's first bytes"),
-                    Content::Xml => (Format::Xml, "the file's first bytes"),
-                    Content::Text => {
+                (None, None) => match known(index).map_or_else(|| look(index), Ok)? {
+                    Sign::Blank => continue,
+                    Sign::Of(format) => (format, "the file's first bytes"),
+                    Sign::Text => {
                         plain_text.push(input.name());
                         (Format::Csv, "text that is not JSON")
                     }
-                    Content::Foreign(what) => return Err(foreign(input.name(), what)),
                 },
             };
             let (chosen, name, _) = *first.get_or_insert((format, input.name(), reason));

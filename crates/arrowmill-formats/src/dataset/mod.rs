@@ -17,7 +17,10 @@ pub(crate) use self::continuation::Seam;
 pub(crate) use self::scope::check as check_scope;
 use crate::header::Request;
 use crate::text::{TextLog, unzip};
-use crate::{Chunks, Error, Findings, Format, Input, Place, ReadOptions, Reader, Result, Survey};
+use crate::{
+    Chunks, Error, Findings, Format, Input, Journal, Place, Portion, ReadOptions, Reader, Result,
+    Survey,
+};
 
 /// Files whose format has been detected and whose rows have been surveyed.
 pub struct Dataset {
@@ -40,9 +43,10 @@ impl Dataset {
         let (log, mut options) = (TextLog::default(), options.clone());
         options.text.log = Some(log.clone());
         let options = &options;
-        let inputs = unzip(inputs, options)?;
+        survey.journal.begin(&inputs, &log);
+        let inputs = unzip(inputs, options, &survey.journal)?;
         let first = inputs.first().ok_or_else(|| Error::failed("there are no files to read"))?;
-        let Choice { format, detected, notices } = Choice::make(&inputs, options)?;
+        let Choice { format, detected, notices } = Choice::make(&inputs, options, &survey.journal)?;
         confirm(first, format, options)?;
         scope::check(format, options)?;
         let reader = open_as(format, inputs.clone(), options, survey).map_err(|error| {
@@ -54,6 +58,7 @@ impl Dataset {
         // Also where no one header is too wide: records' keys, and several files' columns, add up.
         let width = Request::new(&options.delimited)?.check_width(reader.schema().fields().len());
         width.map_err(|error| error.at(Place::file(Arc::clone(first.name()))))?;
+        survey.journal.end(&inputs, &log)?;
         let mut findings = reader.findings().clone();
         findings.detected.splice(..0, detected);
         findings.notices.extend(notices.into_iter().chain(log.take_notices()));
@@ -79,11 +84,15 @@ impl Reader for Dataset {
     }
 
     fn read(&self, index: usize, columns: &[usize]) -> Result<Chunks> {
+        self.read_portion(index, Portion::WHOLE, columns)
+    }
+
+    fn read_portion(&self, index: usize, portion: Portion, columns: &[usize]) -> Result<Chunks> {
         // Only the first file was confirmed on opening, so that opening many files reads few.
         if let Some(input) = self.inputs.get(index).filter(|_| index > 0) {
             confirm(input, self.format, &self.options)?;
         }
-        let chunks = self.reader.read(index, columns)?;
+        let chunks = self.reader.read_portion(index, portion, columns)?;
         Ok(match self.inputs.get(index) {
             Some(input) => self.log.report_in(chunks, input.as_ref()),
             None => chunks,
@@ -93,7 +102,8 @@ impl Reader for Dataset {
 
 /// The format that [`Dataset::open`] would take `input` for.
 pub(crate) fn choose_format(input: &Arc<dyn Input>, options: &ReadOptions) -> Result<Format> {
-    Choice::make(std::slice::from_ref(input), options).map(|choice| choice.format)
+    Choice::make(std::slice::from_ref(input), options, &Journal::default())
+        .map(|choice| choice.format)
 }
 
 fn open_as(

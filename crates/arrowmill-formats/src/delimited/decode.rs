@@ -7,6 +7,7 @@ use arrow::array::{
 };
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, SchemaRef};
+use serde::{Deserialize, Serialize};
 
 use super::blocks::Scanner;
 use super::files::Shape;
@@ -26,7 +27,7 @@ use crate::{BadRow, Decoded, Error, ErrorKind, Lines, Notice, Place, Result, quo
 const LONGEST_PIECE: usize = 1 << 30;
 
 /// What some rows show that may call for another layout.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Signs {
     /// The options that would mend a row's quotes, and its line.
     pub other_quoting: Option<(String, u64)>,

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use super::detect;
 use super::layout::Layout;
 use super::options::Given;
+use crate::journal::FEW_FILES;
 use crate::text::TextInput;
 use crate::values::Rules;
-use crate::{Error, ErrorKind, Place, Result, names, quoted};
+use crate::{Error, ErrorKind, Journal, Place, Result, names, quoted};
 
 /// A layout, and where its columns go.
 #[derive(Debug)]
@@ -45,9 +46,19 @@ impl Files {
     }
 
     /// Reads the headers of those `inputs` that are not yet known, and adds their columns.
-    pub fn learn(&mut self, inputs: &[TextInput]) -> Result<()> {
-        for input in inputs.iter().skip(self.shapes.len()) {
-            let layout = self.detect(input)?;
+    pub fn learn(&mut self, inputs: &[TextInput], journal: &Journal) -> Result<()> {
+        let mut ahead = None;
+        for (index, input) in inputs.iter().enumerate().skip(self.shapes.len()) {
+            // Once there is a model, no file's layout depends on another's.
+            if ahead.is_none() && self.model.is_some() && journal.is_kept() {
+                let (rest, detect) = (index..inputs.len(), |at: usize| self.detect(&inputs[at]));
+                ahead =
+                    Some(journal.each(rest.clone(), rest.len() > FEW_FILES, detect)?.into_iter());
+            }
+            let layout = match ahead.as_mut().and_then(Iterator::next) {
+                Some(layout) => layout,
+                None => self.detect(input)?,
+            };
             if let (None, Some(layout)) = (&self.model, &layout) {
                 self.model = Some(Arc::clone(layout));
                 if layout.has_header && inputs.len() > 1 {

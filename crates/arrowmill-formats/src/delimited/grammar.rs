@@ -3,6 +3,7 @@
 use std::fmt;
 
 use memchr::memmem;
+use serde::{Deserialize, Serialize};
 
 use crate::text::LineEnds;
 
@@ -17,7 +18,7 @@ pub(super) struct Dialect {
 }
 
 /// What stands between two fields.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) enum Delimiter {
     /// These bytes, which are at least one.
     Text(Vec<u8>),
@@ -69,7 +70,7 @@ impl fmt::Display for Delimiter {
 }
 
 /// All the rules by which a file's text splits.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Grammar {
     pub delimiter: Delimiter,
     pub quote: Option<u8>,

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::grammar::Grammar;
 use crate::Notice;
 use crate::header::Guesses;
@@ -11,7 +13,7 @@ use crate::{Detected, Place};
 const MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// What has to be known of a file to read its rows. Files that are alike share one.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Layout {
     pub grammar: Grammar,
     pub has_header: bool,
@@ -82,7 +84,7 @@ pub(super) fn spelled(character: Option<u8>) -> String {
 }
 
 /// The header and the rows around it, which come again where exports were joined end to end.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Repeats {
     rows: Vec<Vec<u8>>,
     /// Bit `n` is set if a row of `n` bytes, modulo 64, could be one of them.

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Schema};
+use serde::{Deserialize, Serialize};
 
 use super::decode::{self, Signs};
 use super::files::Files;
@@ -34,24 +35,24 @@ pub(crate) fn open(
         rules = rules.with_syntax(Syntax::CommaLikely);
     }
 
-    let mut seen = gather(&files, &inputs, &rules, survey)?;
+    let (mut seen, mut covered) = gather(&files, &inputs, &rules, survey)?;
     let doubts_quoting = seen.signs.values().any(|signs| signs.other_quoting.is_some());
     // Quoting comes first, since it decides how many fields a row has.
     for amend in [requote, widen] {
         let amended = amend(&files, &inputs, &seen, survey)?;
         if !amended.is_empty() {
             files.amend(amended);
-            seen = gather(&files, &inputs, &rules, survey)?;
+            (seen, covered) = gather(&files, &inputs, &rules, survey)?;
         }
     }
     // A sample that reached the end is never contradicted, but its quoting was chosen on less.
-    let is_whole_sample = survey.depth == Depth::Sample && seen.coverage.is_complete;
+    let is_whole_sample = survey.depth == Depth::Sample && covered.is_complete;
     if doubts_quoting && is_whole_sample && inputs.iter().all(|input| input.size().is_some()) {
         return open(stored, options, &Survey { depth: Depth::Full, ..survey.clone() });
     }
     let has_hidden = drop_empty_margins(&mut files, &mut seen);
 
-    let coverage = match seen.coverage.is_complete {
+    let coverage = match covered.is_complete {
         true => Coverage::Whole,
         false if inputs.iter().any(|input| input.size().is_none()) => Coverage::Pipe,
         false => Coverage::Sample,
@@ -64,6 +65,7 @@ pub(crate) fn open(
         .collect();
 
     let mut findings = describe(&files, &inputs, &typings, &seen);
+    (findings.rows, findings.bytes) = (covered.total_rows(seen.rows), covered.total_bytes);
     if coverage != Coverage::Whole && (has_hidden || files.given.request.extra_prefix.is_some()) {
         findings.certainty = Certainty::ColumnsGuessed;
     }
@@ -91,16 +93,17 @@ fn declared(files: &Files, survey: &Survey) -> Result<Vec<Option<DataType>>> {
 /// Reads as many headers as the survey calls for.
 fn learn_columns(files: &mut Files, inputs: &[TextInput], survey: &Survey) -> Result<()> {
     if survey.depth == Depth::Sample {
-        files.learn(&inputs[..inputs.len().min(SAMPLED_FILES)])?;
+        files.learn(&inputs[..inputs.len().min(SAMPLED_FILES)], &survey.journal)?;
         // Otherwise a later file may have the first columns, or the one that `types` names.
         if files.first().is_some() && declared(files, survey).is_ok() {
             return Ok(());
         }
     }
-    files.learn(inputs)
+    files.learn(inputs, &survey.journal)
 }
 
 /// What a pass over the rows has shown.
+#[derive(Default, Serialize, Deserialize)]
 struct Seen {
     /// For each of the table's columns.
     evidence: Vec<Evidence>,
@@ -109,10 +112,27 @@ struct Seen {
     /// By the index of their file, where there are any.
     signs: BTreeMap<usize, Signs>,
     rows: u64,
-    coverage: text::Coverage,
 }
 
-fn gather(files: &Files, inputs: &[TextInput], rules: &Rules, survey: &Survey) -> Result<Seen> {
+impl Seen {
+    /// Makes room for the table's columns.
+    fn widen(&mut self, width: usize) {
+        self.evidence.resize(width, Evidence::default());
+        self.is_used.resize(width, false);
+    }
+
+    fn note(&mut self, column: usize, evidence: &Evidence, is_used: bool) {
+        self.evidence[column].merge(evidence);
+        self.is_used[column] |= is_used;
+    }
+}
+
+fn gather(
+    files: &Files,
+    inputs: &[TextInput],
+    rules: &Rules,
+    survey: &Survey,
+) -> Result<(Seen, text::Coverage)> {
     // A declared type goes by the first value that shows a spelling, so it needs them in order.
     let is_guessed = declared(files, survey).is_ok_and(|types| types.iter().all(Option::is_none));
     let spread = if is_guessed { Spread::Even } else { Spread::Start };
@@ -121,15 +141,8 @@ fn gather(files: &Files, inputs: &[TextInput], rules: &Rules, survey: &Survey) -
     let mut passed_over = Layout::default();
     passed_over.grammar.quote = None;
     let shape = |index: usize| files.shapes.get(index)?.as_deref();
-    let mut evidence = vec![Evidence::default(); files.names.len()];
-    let mut is_used = vec![false; files.names.len()];
-    for shape in files.shapes.iter().flatten() {
-        let named = shape.columns[shape.layout.named.clone()].iter().flatten();
-        named.for_each(|&column| is_used[column] = true);
-    }
-    let (mut signs, mut rows) = (BTreeMap::<usize, Signs>::new(), 0);
-    let (rules, given) = (rules.clone(), Arc::clone(&files.given));
-    let mut coverage = text::examine(
+    let (rules, given, width) = (rules.clone(), Arc::clone(&files.given), files.names.len());
+    let (mut seen, mut coverage) = text::examine(
         inputs,
         survey,
         spread,
@@ -141,21 +154,37 @@ fn gather(files: &Files, inputs: &[TextInput], rules: &Rules, survey: &Survey) -
             Some(Some(shape)) => decode::observe(piece, &shape.layout, &given, &rules),
             _ => Ok(decode::Observed::default()),
         },
-        |index, observed| {
+        |all: &mut Seen, index, observed| {
+            all.widen(width);
             let columns = shape(index).into_iter().flat_map(|shape| shape.columns.iter().flatten());
             for (&column, (found, has_value)) in columns.zip(&observed.columns) {
-                evidence[column].merge(found);
-                is_used[column] |= has_value;
+                all.note(column, found, *has_value);
             }
             if observed.signs != Signs::default() {
-                signs.entry(index).or_default().merge(observed.signs);
+                all.signs.entry(index).or_default().merge(observed.signs);
             }
-            rows += observed.rows;
+            all.rows += observed.rows;
+            Ok(())
+        },
+        |all, _, later| {
+            all.widen(width);
+            for (column, (found, is_used)) in
+                (0..width).zip(later.evidence.iter().zip(later.is_used))
+            {
+                all.note(column, found, is_used);
+            }
+            all.signs.extend(later.signs);
+            all.rows += later.rows;
             Ok(())
         },
     )?;
+    seen.widen(width);
+    for shape in files.shapes.iter().flatten() {
+        let named = shape.columns[shape.layout.named.clone()].iter().flatten();
+        named.for_each(|&column| seen.is_used[column] = true);
+    }
     coverage.is_complete &= files.shapes.len() == inputs.len();
-    Ok(Seen { evidence, is_used, signs, rows, coverage })
+    Ok((seen, coverage))
 }
 
 /// New layouts, by the index of their file.
@@ -163,12 +192,18 @@ type Amended = Result<HashMap<usize, Layout>>;
 
 /// For the files that another way of quoting suits better.
 fn requote(files: &Files, inputs: &[TextInput], seen: &Seen, survey: &Survey) -> Amended {
-    let mut amended = HashMap::new();
-    for (&index, _) in seen.signs.iter().filter(|(_, signs)| signs.other_quoting.is_some()) {
-        let Some(shape) = &files.shapes[index] else { continue };
+    let is_doubted = |signs: &Signs| signs.other_quoting.is_some();
+    if !seen.signs.values().any(is_doubted) {
+        return Ok(HashMap::new());
+    }
+    let layouts = survey.journal.each(0..inputs.len(), survey.depth == Depth::Full, |index| {
+        let doubted = seen.signs.get(&index).filter(|signs| is_doubted(signs));
+        let Some(shape) = doubted.and_then(|_| files.shapes.get(index)?.as_ref()) else {
+            return Ok(None);
+        };
         let input = &inputs[index];
         let Some(better) = quoting::better(input, &shape.layout, &files.given, survey)? else {
-            continue;
+            return Ok(None);
         };
         // The header is read again, since it may be quoted too.
         let settled = files.given.settled_as(&better);
@@ -177,12 +212,9 @@ fn requote(files: &Files, inputs: &[TextInput], seen: &Seen, survey: &Survey) ->
             Err(error) if error.place().line.is_some() => None,
             layout => layout?,
         };
-        if let Some(mut layout) = layout {
-            layout.doubts = detect::doubts(&layout, &files.given);
-            amended.insert(index, layout);
-        }
-    }
-    Ok(amended)
+        Ok(layout.map(|it| Box::new(Layout { doubts: detect::doubts(&it, &files.given), ..it })))
+    })?;
+    Ok(layouts.into_iter().enumerate().filter_map(|(index, it)| Some((index, *it?))).collect())
 }
 
 /// For the files whose extra fields are kept.
@@ -249,6 +281,5 @@ fn describe(files: &Files, inputs: &[TextInput], typings: &[Typing], seen: &Seen
     } else {
         Certainty::Exact
     };
-    let (rows, bytes) = (seen.coverage.total_rows(seen.rows), seen.coverage.total_bytes);
-    Findings { certainty, detected, notices, rows, bytes }
+    Findings { certainty, detected, notices, ..Findings::default() }
 }

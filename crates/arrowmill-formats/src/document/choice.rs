@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::Path;
 use crate::text::TextInput;
 use crate::{Detected, Error, ErrorKind, Findings, Notice, Place};
@@ -59,7 +61,7 @@ pub(crate) fn listed<'a>(paths: impl IntoIterator<Item = &'a String>) -> String 
 }
 
 /// The paths of what a guessed `path` leaves out.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct LeftOut(Vec<String>);
 
 impl LeftOut {

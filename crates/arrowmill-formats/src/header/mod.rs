@@ -14,6 +14,8 @@ mod words;
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 pub(crate) use self::footer::Footer;
 pub(crate) use self::naming::distinct_names;
 pub use self::request::Header;
@@ -44,7 +46,7 @@ pub(crate) struct Heading {
 }
 
 /// What the options left open about a heading, and the user should hear of.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Guesses {
     /// The line on which the table starts.
     line: u64,

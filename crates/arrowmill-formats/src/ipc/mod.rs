@@ -13,10 +13,11 @@ use arrow::array::ArrayRef;
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::reader::{read_dictionary, read_record_batch};
 use arrow::record_batch::RecordBatch;
+use serde::{Deserialize, Serialize};
 
 use self::framing::{Message, Messages};
 use crate::typed::{self, Part, Parts, Stored, TypedFile};
-use crate::{Error, Input, Notice, Ordered, Place, ReadOptions, Reader, Result, Survey};
+use crate::{Error, Input, Notice, Ordered, Place, Portion, ReadOptions, Reader, Result, Survey};
 
 /// Surveys Arrow files and streams as one table.
 pub(crate) fn open(
@@ -27,7 +28,9 @@ pub(crate) fn open(
     typed::open::<IpcFile>(inputs, options, survey)
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 struct IpcFile {
+    #[serde(with = "crate::journal::schema")]
     schema: SchemaRef,
     has_footer: bool,
 }
@@ -50,7 +53,16 @@ impl TypedFile for IpcFile {
         None
     }
 
-    fn read(&self, stored: &Stored, columns: Vec<usize>, survey: &Survey) -> Result<Parts> {
+    fn read(
+        &self,
+        stored: &Stored,
+        portion: Portion,
+        columns: Vec<usize>,
+        survey: &Survey,
+    ) -> Result<Parts> {
+        if !portion.is_first() {
+            return Ok(Box::new(std::iter::empty()));
+        }
         let (schema, messages) = match self.has_footer {
             true => Messages::of_file(stored)?,
             false => Messages::of_stream(stored.text().open()?)?,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use indexmap::IndexSet;
+use serde::{Deserialize, Serialize};
 
 use super::cursor::{Cursor, Nest, Step};
 use super::finder::{Document, Finders, Guess, Run};
@@ -67,6 +68,17 @@ enum Verdict {
     Whole { advice: String },
 }
 
+/// What one file says about the place of the records.
+#[derive(Serialize, Deserialize)]
+struct Hints {
+    /// Anything but one object counts as several.
+    documents: u64,
+    /// Whether the root has enough keys to be a map of records.
+    is_wide: bool,
+    candidates: IndexSet<String>,
+    arrays: IndexSet<String>,
+}
+
 struct Locator<'a> {
     inputs: &'a [TextInput],
     first: &'a TextInput,
@@ -96,23 +108,36 @@ impl Locator<'_> {
         let mut candidates = IndexSet::new();
         // The arrays that all files have.
         let mut arrays: Option<IndexSet<String>> = None;
-        let mut is_map = None;
+        let (mut is_map, mut ahead) = (None, None);
+        let journal = &self.survey.journal;
         for (index, input) in self.inputs.iter().enumerate() {
             let is_settled = is_map == Some(true) || !candidates.is_empty();
             if if is_settled { is_provisional } else { index >= FILES_TO_GUESS_FROM } {
                 break;
             }
-            let outline = match self.outline(index, input, None, is_provisional)? {
-                (0, _) => continue,
-                (1, outline) => outline,
-                _ => return Ok(None),
-            };
-            if is_map.is_none() {
-                let is_wide = outline.keys.len() >= MEMBERS_COMPARED;
-                is_map = Some(is_wide && self.alike(&Path::parse("*")?)? >= MEMBERS_COMPARED);
+            // From here on whole files are read, which other processes can do side by side.
+            if ahead.is_none()
+                && journal.is_kept()
+                && !is_provisional
+                && self.finders.opening(index, input)?.may_wrap
+            {
+                let rest = journal.each(index..self.inputs.len(), true, |at| self.hints(at, false));
+                ahead = Some(rest?.into_iter());
             }
-            candidates.extend(outline.candidates);
-            arrays = Some(arrays.map_or(outline.arrays.clone(), |all| &all & &outline.arrays));
+            let hints = match ahead.as_mut().and_then(Iterator::next) {
+                Some(hints) => hints,
+                None => self.hints(index, is_provisional)?,
+            };
+            match hints.documents {
+                0 => continue,
+                1 => {}
+                _ => return Ok(None),
+            }
+            if is_map.is_none() {
+                is_map = Some(hints.is_wide && self.alike(&Path::parse("*")?)? >= MEMBERS_COMPARED);
+            }
+            candidates.extend(hints.candidates.iter().cloned());
+            arrays = Some(arrays.map_or(hints.arrays.clone(), |all| &all & &hints.arrays));
             if is_map != Some(true)
                 && (candidates.len() > 1 || arrays.iter().all(IndexSet::is_empty))
             {
@@ -135,6 +160,13 @@ impl Locator<'_> {
         };
         let choice = Choice::inside(path, reason, &named);
         Ok(Some(Verdict::Inside(choice, Some(Guess { is_array, is_provisional, named }))))
+    }
+
+    fn hints(&self, index: usize, is_sampled: bool) -> Result<Arc<Hints>> {
+        let (documents, outline) = self.outline(index, &self.inputs[index], None, is_sampled)?;
+        let Outline { candidates, arrays, keys, .. } = outline;
+        let is_wide = keys.len() >= MEMBERS_COMPARED;
+        Ok(Arc::new(Hints { documents, is_wide, candidates, arrays }))
     }
 
     /// Says how to choose, where a document is left as one row though it may hold records.

@@ -1,12 +1,13 @@
 //! What a document holds outside its records.
 
 use indexmap::IndexSet;
+use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::document::{LeftOut, Path, listed};
 
 /// The places that a walk has seen, as paths. Of an array it sees only the first element.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Outline {
     pub(super) arrays: IndexSet<String>,
     /// The arrays that start with an object and are in no other array.

@@ -1,6 +1,7 @@
 //! What the values at one place in the records have looked like.
 
 use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 
 use crate::values::Evidence;
 
@@ -16,7 +17,7 @@ pub(crate) mod kind {
 }
 
 /// Merging shapes gives the same result however the records were split between them.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Shape {
     pub(crate) kinds: u8,
     /// How many values there were, with `null`s.
@@ -32,7 +33,7 @@ pub(crate) struct Shape {
 }
 
 /// The members of objects.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum Object {
     /// By key.
     Struct(Members),
@@ -43,7 +44,7 @@ pub(crate) enum Object {
 pub(crate) type Members = IndexMap<Box<str>, Member, foldhash::fast::RandomState>;
 
 /// The values of one key.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Member {
     /// The input and the position in it at which the key first stood.
     pub(crate) first_seen: (usize, u64),

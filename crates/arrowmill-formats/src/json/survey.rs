@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
+use serde::{Deserialize, Serialize};
 
 use super::Settings;
 use super::cursor::{Cursor, Nest, Step};
@@ -23,7 +24,7 @@ pub(crate) const TYPED_LEVELS: usize = 24;
 pub(crate) const MOST_FIELDS: usize = 500_000;
 
 /// What some records have looked like.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Shapes {
     pub(super) records: Shape,
     /// The keys of records that are members of an object.
@@ -40,9 +41,20 @@ pub(super) fn survey(
     settings: &Arc<Settings>,
     survey: &Survey,
 ) -> Result<(Shapes, text::Coverage)> {
-    let mut all = Shapes::default();
     let limit = KeyLimit::of_records(settings.limits.keys);
-    let coverage = text::examine(
+    let merge = |all: &mut Shapes, index: usize, later: Shapes| {
+        all.records.merge(later.records, limit);
+        all.keys.merge(later.keys, limit);
+        all.has_matched |= later.has_matched;
+        all.unmatched = all.unmatched.take().or(later.unmatched);
+        if all.records.size() <= MOST_FIELDS {
+            return Ok(());
+        }
+        Err(Error::failed(format!("the records have over {MOST_FIELDS} nested fields"))
+            .with_help("Lower `max_keys`, so that objects with many keys are read as maps.")
+            .at(Place::file(Arc::clone(inputs[index].name()))))
+    };
+    let (all, coverage) = text::examine(
         inputs,
         survey,
         Spread::Start,
@@ -54,18 +66,8 @@ pub(super) fn survey(
             let (settings, finders) = (Arc::clone(settings), Arc::clone(finders));
             move |index, part: Part<Run>| shapes_of(index, &part, &finders, &settings)
         },
-        |index, later: Shapes| {
-            all.records.merge(later.records, limit);
-            all.keys.merge(later.keys, limit);
-            all.has_matched |= later.has_matched;
-            all.unmatched = all.unmatched.take().or(later.unmatched);
-            if all.records.size() <= MOST_FIELDS {
-                return Ok(());
-            }
-            Err(Error::failed(format!("the records have over {MOST_FIELDS} nested fields"))
-                .with_help("Lower `max_keys`, so that objects with many keys are read as maps.")
-                .at(Place::file(Arc::clone(inputs[index].name()))))
-        },
+        merge,
+        merge,
     )?;
     let is_all_there_is = coverage.is_complete || crate::document::has_pipe(inputs);
     if let (Some(outline), Some(path), [first, ..]) = (&all.unmatched, finders.path(), inputs)

@@ -67,9 +67,14 @@ pub(crate) fn open<F: RowFormat>(
     let spread = if declared.iter().any(Option::is_some) { Spread::Start } else { Spread::Even };
 
     let plans: Arc<[OnceLock<Plan>]> = inputs.iter().map(|_| OnceLock::new()).collect();
-    let (mut evidence, mut rows) = (vec![Evidence::default(); names.len()], 0);
+    let merge = |(evidence, rows): &mut (Vec<Evidence>, u64), _, (found, count): (Vec<_>, u64)| {
+        evidence.resize(names.len(), Evidence::default());
+        evidence.iter_mut().zip(&found).for_each(|(all, found)| all.merge(found));
+        *rows += count;
+        Ok(())
+    };
     let (known, looker, looking_rules) = (Arc::clone(&plans), Arc::clone(&format), rules.clone());
-    let seen = text::examine(
+    let ((mut evidence, rows), seen) = text::examine(
         &inputs,
         survey,
         spread,
@@ -82,12 +87,10 @@ pub(crate) fn open<F: RowFormat>(
             let plan = known[index].get().ok_or_else(|| Error::failed("a file has no plan"))?;
             Ok(Grid::of(&piece, &plan.split, looker.as_ref())?.observe(&looking_rules))
         },
-        |_, (found, count)| {
-            evidence.iter_mut().zip(&found).for_each(|(all, found)| all.merge(found));
-            rows += count;
-            Ok(())
-        },
+        merge,
+        merge,
     )?;
+    evidence.resize(names.len(), Evidence::default());
 
     let coverage = match seen.is_complete {
         true => Coverage::Whole,

@@ -10,11 +10,13 @@ use arrow::datatypes::{DataType, Schema, SchemaRef};
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::{ParquetMetaData, ParquetStatisticsPolicy};
+use serde::{Deserialize, Serialize};
 
 use self::access::Access;
 use self::scan::Scan;
-use crate::typed::{self, Parts, Stored, TypedFile, map_leaves, plain_leaf};
-use crate::{Error, Input, Place, ReadOptions, Reader, Result, Survey};
+use crate::journal::Failure;
+use crate::typed::{self, Part, Parts, Stored, TypedFile, map_leaves, plain_leaf};
+use crate::{Error, Input, Place, Portion, ReadOptions, Reader, Result, Survey};
 
 const MAGIC: &[u8] = b"PAR1";
 
@@ -28,12 +30,17 @@ pub(crate) fn open(
 }
 
 /// What is kept of a footer, which is read again with the rows: thousands would not fit in memory.
+#[derive(Clone, Serialize, Deserialize)]
 struct ParquetFile {
     /// The types to decode into.
+    #[serde(with = "crate::journal::schema")]
     schema: SchemaRef,
     /// The columns that no type holds exactly. They fail a run only if it reads them.
-    unreadable: Vec<(usize, Error)>,
+    unreadable: Vec<(usize, Failure)>,
+    /// Only the sums of these travel, so that files with one schema are alike.
+    #[serde(skip)]
     rows: u64,
+    #[serde(skip)]
     bytes: u64,
 }
 
@@ -48,7 +55,8 @@ impl TypedFile for ParquetFile {
                 let number = leaves.next().unwrap_or_default();
                 legacy::exact_type(&access, metadata, number, leaf).map_or_else(
                     |error| {
-                        unreadable.push((index, error.at(Place::default().column(field.name()))));
+                        let error = error.at(Place::default().column(field.name()));
+                        unreadable.push((index, Failure::from(&error)));
                         leaf.clone()
                     },
                     |exact| viewed(&exact),
@@ -71,9 +79,15 @@ impl TypedFile for ParquetFile {
         Some((self.rows, self.bytes))
     }
 
-    fn read(&self, stored: &Stored, columns: Vec<usize>, survey: &Survey) -> Result<Parts> {
+    fn read(
+        &self,
+        stored: &Stored,
+        portion: Portion,
+        columns: Vec<usize>,
+        survey: &Survey,
+    ) -> Result<Parts> {
         if let Some((_, error)) = self.unreadable.iter().find(|(at, _)| columns.contains(at)) {
-            return Err(error.clone());
+            return Err(error.clone().into());
         }
         let access = Access::new(stored.seekable(MAGIC)?);
         let metadata = footer(&access)?.metadata().clone();
@@ -81,7 +95,13 @@ impl TypedFile for ParquetFile {
         let footer = ArrowReaderMetadata::try_new(metadata, options).map_err(|error| {
             Error::failed(format!("its columns are not those it had when it was opened: {error}"))
         })?;
-        Ok(Box::new(Scan::new(access, footer, columns, survey)))
+        let all = footer.metadata().row_groups();
+        let groups = portion.of(all.len() as u64);
+        let groups = groups.start as usize..groups.end as usize;
+        let earlier = all.iter().take(groups.start).map(|group| group.num_rows() as u64);
+        let skipped = Part::Skipped(earlier.fold(0, u64::saturating_add));
+        let rows = Scan::new(access, footer, groups, columns, survey);
+        Ok(Box::new(std::iter::once(Ok(skipped)).chain(rows)))
     }
 }
 

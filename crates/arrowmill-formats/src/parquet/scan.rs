@@ -3,6 +3,7 @@
 //! A row group can be far larger than memory and its pages can only be read in order, so it is not
 //! the unit of work: each worker holds a reader for some columns, and all advance together.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatchOptions};
@@ -32,7 +33,8 @@ pub(super) struct Scan {
     schema: SchemaRef,
     batch_bytes: usize,
     most_lanes: usize,
-    next_group: usize,
+    /// The row groups that are still to be started on.
+    groups: Range<usize>,
     /// What the footer promises of the row groups that are being read.
     rows_left: usize,
     /// Each reader with its next batch, in the order of their columns.
@@ -43,6 +45,7 @@ impl Scan {
     pub fn new(
         access: Access,
         footer: ArrowReaderMetadata,
+        groups: Range<usize>,
         columns: Vec<usize>,
         survey: &Survey,
     ) -> Self {
@@ -55,7 +58,7 @@ impl Scan {
             schema: Arc::new(arrow::datatypes::Schema::new(fields.cloned().collect::<Vec<_>>())),
             batch_bytes: survey.chunk_bytes.saturating_mul(3),
             most_lanes: 2 * survey.workers.threads(),
-            next_group: 0,
+            groups,
             rows_left: 0,
             lanes: Ordered::new(&survey.workers),
             footer,
@@ -99,12 +102,13 @@ impl Scan {
         let metadata = self.footer.metadata().clone();
         let (mut groups, mut weights) = (Vec::new(), vec![0_usize; self.columns.len()]);
         let mut total = 0_usize;
-        for (index, group) in metadata.row_groups().iter().enumerate().skip(self.next_group) {
+        for index in self.groups.clone() {
+            let group = metadata.row_group(index);
             let bytes = self.leaves(group).fold(0_usize, |sum, leaf| sum.saturating_add(leaf.1));
             if self.rows_left > 0 && total.saturating_add(bytes) > self.batch_bytes {
                 break;
             }
-            self.next_group += 1;
+            self.groups.start += 1;
             if group.num_rows() > 0 {
                 for (owner, bytes) in self.leaves(group) {
                     weights[owner] = weights[owner].saturating_add(bytes);

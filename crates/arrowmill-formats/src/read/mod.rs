@@ -6,12 +6,13 @@
 mod options;
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use arrow::datatypes::{Field, SchemaRef};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 pub use self::options::ReadOptions;
-use crate::{Chunk, Error, Notice, Result, Workers};
+use crate::{Chunk, Error, Journal, Notice, Result, Workers};
 
 /// The chunks of one input, in order. Taking the next one reads, and so may block.
 pub type Chunks = Box<dyn Iterator<Item = Result<Chunk>> + Send>;
@@ -31,6 +32,43 @@ pub trait Reader: Send + Sync {
     /// [`Contradicted`](crate::ErrorKind::Contradicted) as soon as a full survey might have come to
     /// another result. After a full survey that never happens.
     fn read(&self, index: usize, columns: &[usize]) -> Result<Chunks>;
+
+    /// The same for a portion of the input. Where a format cannot divide it, the first has all.
+    fn read_portion(&self, index: usize, portion: Portion, columns: &[usize]) -> Result<Chunks> {
+        match portion.is_first() {
+            true => self.read(index, columns),
+            false => Ok(Box::new(std::iter::empty())),
+        }
+    }
+}
+
+/// One of some parts of an input that are about equal, and between them have its rows in order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Portion {
+    number: u64,
+    count: u64,
+}
+
+impl Portion {
+    /// All of an input.
+    pub const WHOLE: Self = Self { number: 0, count: 1 };
+
+    /// Each of `count` portions, or of one at least.
+    pub fn all(count: u64) -> impl Iterator<Item = Self> {
+        let count = count.max(1);
+        (0..count).map(move |number| Self { number, count })
+    }
+
+    /// Whether it starts where the input does.
+    pub fn is_first(self) -> bool {
+        self.number == 0
+    }
+
+    /// Its part of `total` things.
+    pub fn of(self, total: u64) -> Range<u64> {
+        let edge = |at: u128| (at * u128::from(total) / u128::from(self.count.max(1))) as u64;
+        edge(self.number.into())..edge(u128::from(self.number) + 1)
+    }
 }
 
 /// What a reader keeps of the input at `index`.
@@ -66,6 +104,8 @@ pub struct Survey {
     pub sample_bytes: usize,
     /// Whether [`Findings::detected`] will be shown, and so is worth a look at more files.
     pub explains: bool,
+    /// Set by a [`SurveyRecord`](crate::SurveyRecord), when other processes take part.
+    pub journal: Journal,
 }
 
 impl Default for Survey {
@@ -78,6 +118,7 @@ impl Default for Survey {
             chunk_bytes: 1 << 20,
             sample_bytes: 1 << 20,
             explains: false,
+            journal: Journal::default(),
         }
     }
 }

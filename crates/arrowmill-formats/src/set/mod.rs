@@ -20,8 +20,8 @@ use crate::names::equal_ignoring_case;
 use crate::read::input_at;
 use crate::values::{Coverage, Evidence, Rules, Typing};
 use crate::{
-    Chunk, Chunks, Dataset, Detected, Error, Findings, Input, Notice, Place, ReadOptions, Reader,
-    Result, Survey, Types, ValueOptions, names,
+    Chunk, Chunks, Compression, Dataset, Detected, Error, Findings, Format, Input, Notice, Place,
+    Portion, ReadOptions, Reader, Result, Survey, Types, ValueOptions, names,
 };
 
 /// One file of a set.
@@ -103,6 +103,12 @@ impl FileSet {
             .unzip();
         let rows = RecordBatchOptions::new().with_row_count(Some(self.members.len()));
         Ok(RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &rows)?)
+    }
+
+    /// Whether the file at `index` can be read in portions, each for its part of the cost.
+    pub fn is_divisible(&self, index: usize) -> bool {
+        let is_bare = |it: &Member| Compression::from_name(it.input.name()).is_none();
+        self.dataset.format() == Format::Parquet && self.members.get(index).is_some_and(is_bare)
     }
 
     fn own_columns(&self) -> usize {
@@ -204,10 +210,14 @@ impl Reader for FileSet {
     }
 
     fn read(&self, index: usize, columns: &[usize]) -> Result<Chunks> {
+        self.read_portion(index, Portion::WHOLE, columns)
+    }
+
+    fn read_portion(&self, index: usize, portion: Portion, columns: &[usize]) -> Result<Chunks> {
         let member = input_at(&self.members, index)?;
         let width = self.own_columns();
         let (own, added) = columns.split_at(columns.partition_point(|column| *column < width));
-        let chunks = self.dataset.read(index, own)?;
+        let chunks = self.dataset.read_portion(index, portion, own)?;
         let repeated: Vec<_> = (self.repeated.iter())
             .filter_map(|(column, key)| {
                 Some((own.binary_search(column).ok()?, key.values[index].clone()?))

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use super::encoding::{Basis, Charset, Opening, Verdict};
 use super::unpacked::Unpacked;
 use super::{Fill, TextLog, TextStream, codec};
-use crate::{Compression, Detected, Input, Notice, Place, ReadOptions, Result};
+use crate::{Compression, Detected, Input, Place, ReadOptions, Result};
 
 /// An [`Input`] that holds text. What one reading detects, later ones and clones reuse.
 #[derive(Debug, Clone)]
@@ -107,7 +107,7 @@ impl TextInput {
 
     /// Warns of something about the whole file, once however often it is read.
     pub(crate) fn warn(&self, message: impl Into<String>) {
-        self.log.warn(self.name(), Notice::new(message, Place::file(Arc::clone(self.name()))));
+        self.log.warn(self.name(), message.into());
     }
 
     pub(crate) fn record_limit(&self) -> usize {

@@ -1,6 +1,10 @@
 //! Taking a survey through the pieces of many inputs.
 
+use std::ops::Range;
 use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::{Pieces, TextInput, TextStream};
 use crate::{Depth, Ordered, Result, Survey};
@@ -21,7 +25,7 @@ pub(crate) enum Spread {
 }
 
 /// How much of the inputs a survey saw.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Coverage {
     /// Whether it saw every record of every input.
     pub(crate) is_complete: bool,
@@ -31,6 +35,13 @@ pub(crate) struct Coverage {
 }
 
 impl Coverage {
+    fn add(&mut self, later: Self) {
+        self.is_complete &= later.is_complete;
+        let both = self.total_bytes.zip(later.total_bytes);
+        self.total_bytes = both.map(|(earlier, later)| earlier.saturating_add(later));
+        self.seen_bytes += later.seen_bytes;
+    }
+
     /// About how many rows the inputs hold, when the survey saw `seen_rows`.
     pub(crate) fn total_rows(&self, seen_rows: u64) -> Option<u64> {
         if self.is_complete {
@@ -44,9 +55,43 @@ impl Coverage {
 /// Surveys `inputs` to the depth that `survey` asks for, in bounded memory.
 ///
 /// `cutter` is given an input's index, its text and the size of a piece. `look` runs on the
-/// workers, once for each piece; `merge` takes its results on this thread, in input order.
-pub(crate) fn examine<P: Send + 'static, C: Pieces<P>, T: Send + 'static>(
+/// workers, once for each piece; `merge` adds its results to a tally on this thread, in input
+/// order. Where other processes share the work, `join` adds up their tallies in the same way.
+pub(crate) fn examine<P, C, T, A>(
     inputs: &[TextInput],
+    survey: &Survey,
+    spread: Spread,
+    cutter: impl FnMut(usize, TextStream, usize) -> Result<C>,
+    look: impl Fn(usize, P) -> Result<T> + Send + Sync + 'static,
+    mut merge: impl FnMut(&mut A, usize, T) -> Result<()>,
+    mut join: impl FnMut(&mut A, usize, A) -> Result<()>,
+) -> Result<(A, Coverage)>
+where
+    P: Send + 'static,
+    C: Pieces<P>,
+    T: Send + 'static,
+    A: Default + Serialize + DeserializeOwned,
+{
+    let observe = |share| {
+        let mut tally = A::default();
+        let merge = |index, seen| merge(&mut tally, index, seen);
+        let coverage = go_through(inputs, share, survey, spread, cutter, look, merge)?;
+        Ok((tally, coverage))
+    };
+    survey.journal.pass(
+        0..inputs.len(),
+        survey.depth == Depth::Full,
+        observe,
+        |all, last, later| {
+            all.1.add(later.1);
+            join(&mut all.0, last, later.0)
+        },
+    )
+}
+
+fn go_through<P: Send + 'static, C: Pieces<P>, T: Send + 'static>(
+    inputs: &[TextInput],
+    range: Range<usize>,
     survey: &Survey,
     spread: Spread,
     mut cutter: impl FnMut(usize, TextStream, usize) -> Result<C>,
@@ -63,9 +108,9 @@ pub(crate) fn examine<P: Send + 'static, C: Pieces<P>, T: Send + 'static>(
     };
 
     let mut budget = survey.sample_bytes.max(1);
-    let (mut is_complete, mut seen_bytes, mut expansion) = (true, 0, 1.0);
-    let mut total_bytes = Some(0u64);
-    for (index, input) in inputs.iter().enumerate() {
+    let mut coverage = Coverage { is_complete: true, total_bytes: Some(0), seen_bytes: 0 };
+    let mut expansion = 1.0;
+    for (index, input) in inputs.iter().enumerate().take(range.end).skip(range.start) {
         let is_sampled = survey.depth == Depth::Sample || input.size().is_none();
         let share = match spread {
             Spread::Start => budget,
@@ -101,10 +146,12 @@ pub(crate) fn examine<P: Send + 'static, C: Pieces<P>, T: Send + 'static>(
             true => Some(bytes as u64),
             false => input.size().map(|stored| (stored as f64 * expansion) as u64),
         };
-        total_bytes = total_bytes.zip(size).map(|(total, size)| total.saturating_add(size));
-        seen_bytes += bytes as u64;
-        is_complete &= is_whole;
+        coverage.add(Coverage {
+            is_complete: is_whole,
+            total_bytes: size,
+            seen_bytes: bytes as u64,
+        });
     }
     settle(&mut pending, 0)?;
-    Ok(Coverage { is_complete, total_bytes, seen_bytes })
+    Ok(coverage)
 }

@@ -199,13 +199,14 @@ fn surveyed(count: usize, depth: Depth, spread: Spread) -> (Vec<usize>, Coverage
         spread,
         |_, stream, bytes| Ok(Cutter::new(stream, LineEnds, bytes)),
         |_, piece| Ok((piece.offset, piece.text.len())),
-        |index, (offset, len)| {
+        |_: &mut (), index, (offset, len)| {
             assert_eq!(offset, seen[index] as u64);
             seen[index] += len;
             Ok(())
         },
+        |_, _, _| Ok(()),
     );
-    (seen, coverage.unwrap())
+    (seen, coverage.unwrap().1)
 }
 
 #[test]

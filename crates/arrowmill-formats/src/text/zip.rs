@@ -14,7 +14,7 @@ use zip::{CompressionMethod, ZipArchive};
 use super::codec;
 use super::unpacked::Unpacked;
 use crate::spool::Spool;
-use crate::{Compression, Error, Format, Input, Place, ReadOptions, Result, quoted};
+use crate::{Compression, Error, Format, Input, Journal, Place, ReadOptions, Result, quoted};
 
 const BLOCK_BYTES: usize = 256 << 10;
 /// A member's header, and the end of an archive that has no member.
@@ -39,22 +39,29 @@ const DOCUMENT_PARTS: [&str; 8] = [
 pub(crate) fn unzip(
     inputs: Vec<Arc<dyn Input>>,
     options: &ReadOptions,
+    journal: &Journal,
 ) -> Result<Vec<Arc<dyn Input>>> {
     let is_declared = options.compression == Some(Compression::Zip);
     let wanted = options.text.member.as_deref();
     let mut has_zip = false;
+    let is_named = |at: usize| Compression::from_name(inputs[at].name()) == Some(Compression::Zip);
+    let is_open = |at: usize| is_named(at) || Format::from_name(inputs[at].name()).is_none();
+    let place = |at: usize| Place::file(Arc::clone(inputs[at].name()));
+    let look = |at: usize| is_zip(&inputs[at], is_named(at)).map_err(|it| it.at(place(at)));
+    let is_detected = options.compression.is_none();
+    let mut known = journal.ahead(inputs.len(), |at| is_detected && is_open(at), look)?;
     let mut unzip_one = |index: usize, input: &Arc<dyn Input>| {
-        let is_named = Compression::from_name(input.name()) == Some(Compression::Zip);
-        let may_be = is_named || has_zip || index == 0 || Format::from_name(input.name()).is_none();
-        if is_declared || (options.compression.is_none() && may_be && is_zip(input, is_named)?) {
+        let may_be = is_detected && (has_zip || index == 0 || is_open(index));
+        if is_declared || (may_be && known(index).map_or_else(|| look(index), Ok)?) {
             has_zip = true;
             return Ok(Arc::new(Member::of(input, wanted)?) as Arc<dyn Input>);
         }
         Ok(Arc::clone(input))
     };
-    let members = inputs.iter().enumerate().map(|(index, input)| {
-        unzip_one(index, input).map_err(|it: Error| it.at(Place::file(Arc::clone(input.name()))))
-    });
+    let members = inputs
+        .iter()
+        .enumerate()
+        .map(|(index, input)| unzip_one(index, input).map_err(|it: Error| it.at(place(index))));
     let members = members.collect::<Result<_>>()?;
     if wanted.is_some() && !has_zip {
         let error = Error::invalid("`member` applies only to a zip archive");

@@ -1,6 +1,7 @@
 //! What a column's cells have shown, and the type that follows from it.
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, TimeUnit};
+use serde::{Deserialize, Serialize};
 
 use super::amount::Amount;
 use super::number::{Number, non_finite};
@@ -8,7 +9,7 @@ use super::temporal::{Day, Moment, NANOS_PER_SECOND, Order, time_of_day};
 use super::{Cell, DecimalMark, Rules, Syntax, fast, unpadded};
 
 /// A set of things that some value has shown.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Facts(u32);
 
 impl Facts {
@@ -62,7 +63,7 @@ const COMMA_GROUPS: u32 = 1 << 8;
 const BEYOND_INT64: u32 = 1 << 9;
 const BEYOND_FLOAT64: u32 = 1 << 10;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Numbers {
     facts: Facts,
     whole_digits: u8,
@@ -71,7 +72,7 @@ struct Numbers {
 
 /// What some cells of a column have shown about its type. It is a few bytes, and
 /// [`merge`](Self::merge) is associative, so it does not matter where a survey was cut.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Evidence {
     facts: Facts,
     with_point: Numbers,

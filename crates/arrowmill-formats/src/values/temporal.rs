@@ -2,6 +2,7 @@
 
 use chrono::format::{Item, Parsed, StrftimeItems};
 use chrono::{DateTime, NaiveDate, Timelike};
+use serde::{Deserialize, Serialize};
 
 use super::number::digits;
 use crate::{Error, Result};
@@ -25,7 +26,7 @@ const MONTHS: [&str; 12] = [
 ];
 
 /// Which comes first in a date such as 04/05/2025.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Order {
     DayFirst,
     MonthFirst,

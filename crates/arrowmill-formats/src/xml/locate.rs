@@ -1,6 +1,7 @@
 //! Deciding which elements of the documents are the records.
 
 use std::mem::take;
+use std::sync::Arc;
 
 use super::finder::Walker;
 use super::outline::Outline;
@@ -99,15 +100,31 @@ fn outline(
         1 => Sight::Likely,
         _ => Sight::Open,
     };
+    let walk = |input: &TextInput, so_far| {
+        let mut walker = location.finder();
+        walker.outline = so_far;
+        look_ahead(input, survey, is_sampled, walker, sight, |it| take(&mut it.outline))
+    };
+    // Without what their records hold, the outlines of most files are alike.
+    let alone = |index: usize| {
+        let mut outer = Outline::default();
+        outer.add(&walk(&inputs[index], Outline::default())?);
+        Ok(Arc::new(outer))
+    };
+    let ahead = match survey.journal.is_kept() && !is_sampled {
+        true => survey.journal.each(0..inputs.len(), true, alone)?,
+        false => Vec::new(),
+    };
     let mut outline = Outline::default();
     for (index, input) in inputs.iter().enumerate() {
-        let mut walker = location.finder();
-        walker.outline = outline;
-        let is_likely = sight(&walker) == Sight::Likely;
+        let is_likely = outline.candidates().len() == 1;
         if if is_likely { is_sampled } else { index >= FILES_TO_GUESS_FROM } {
-            return Ok(walker.outline);
+            break;
         }
-        outline = look_ahead(input, survey, is_sampled, walker, sight, |it| take(&mut it.outline))?;
+        match ahead.get(index) {
+            Some(own) => outline.add(own),
+            None => outline = walk(input, outline)?,
+        }
     }
     Ok(outline)
 }

@@ -1,6 +1,7 @@
 //! Which elements there are outside the records, and which of them repeat.
 
 use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::document::{Path, listed};
@@ -10,14 +11,16 @@ const MOST_ELEMENTS: usize = 10_000;
 const MOST_LEVELS: usize = 32;
 
 /// The elements of some documents, by path. What is inside a repeated one does not count.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Outline {
     /// By parent and name. A parent comes before its children.
+    #[serde(with = "indexmap::map::serde_seq")]
     elements: IndexMap<(Option<usize>, String), Element>,
+    #[serde(skip)]
     visits: u64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 struct Element {
     level: usize,
     repeats: bool,
@@ -25,6 +28,7 @@ struct Element {
     has_children: bool,
     is_record: bool,
     /// The visit to the parent in which it last stood.
+    #[serde(skip)]
     last_parent: Option<u64>,
 }
 
@@ -69,6 +73,28 @@ impl Outline {
         element.last_parent = last_parent;
         element.has_attributes |= has_attributes;
         visit
+    }
+
+    /// Takes in the outline of a later document, but for what lies within repeated elements.
+    pub(super) fn add(&mut self, later: &Self) {
+        // Where each of its elements is here, if what it holds counts.
+        let mut places = Vec::<Option<usize>>::new();
+        for ((parent, name), seen) in &later.elements {
+            let parent = parent.map(|parent| places.get(parent).copied().flatten());
+            let key = (parent.flatten(), name.clone());
+            let has_room = self.elements.len() < MOST_ELEMENTS || self.elements.contains_key(&key);
+            if parent == Some(None) || !has_room {
+                places.push(None);
+                continue;
+            }
+            let entry = self.elements.entry(key);
+            let place = entry.index();
+            let element = entry.or_insert(Element { last_parent: None, ..*seen });
+            element.repeats |= seen.repeats;
+            element.has_attributes |= seen.has_attributes;
+            element.has_children |= seen.has_children;
+            places.push((!element.repeats).then_some(place));
+        }
     }
 
     /// The outermost repeated elements with attributes or children, apart from the records.

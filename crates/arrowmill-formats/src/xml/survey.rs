@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 
 use super::finder::Span;
 use super::locate::Location;
@@ -18,8 +19,9 @@ use crate::{Error, Place, Result, Survey};
 pub(super) type ByName<'a, T> = IndexMap<Name<'a>, T, foldhash::fast::RandomState>;
 
 /// What some records have looked like.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Seen {
+    #[serde(with = "flat")]
     pub(super) record: Element,
     /// The name of the first.
     pub(super) name: Option<Name<'static>>,
@@ -28,7 +30,7 @@ pub(super) struct Seen {
 
 /// The elements or attributes at one place. Merging in order gives the same result however the
 /// records were split.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Element {
     /// The name with its prefix, as it first stood.
     pub(super) spelling: String,
@@ -40,8 +42,10 @@ pub(super) struct Element {
     /// Whether some text was not blank.
     pub(super) has_text: bool,
     pub(super) text: Evidence,
+    #[serde(skip)]
     pub(super) members: ByName<'static, Element>,
     /// The parent's count when it last stood in one.
+    #[serde(skip)]
     last_parent: u64,
 }
 
@@ -52,8 +56,19 @@ pub(super) fn survey(
     settings: &Arc<Settings>,
     survey: &Survey,
 ) -> Result<(Seen, text::Coverage)> {
-    let (mut all, settings) = (Seen::default(), Arc::clone(settings));
-    let coverage = text::examine(
+    let settings = Arc::clone(settings);
+    let merge = |all: &mut Seen, index: usize, later: Seen| {
+        later.name.iter().for_each(|name| all.note_name(name));
+        all.has_several_names |= later.has_several_names;
+        all.record.merge(later.record);
+        if all.record.size() <= MOST_FIELDS {
+            return Ok(());
+        }
+        Err(Error::failed(format!("the records have over {MOST_FIELDS} nested fields"))
+            .with_help("If the names of elements are data, end `path` in `*` at their level.")
+            .at(Place::file(Arc::clone(inputs[index].name()))))
+    };
+    let (all, coverage) = text::examine(
         inputs,
         survey,
         Spread::Start,
@@ -69,17 +84,8 @@ pub(super) fn survey(
             })?;
             Ok(seen)
         },
-        |index, later: Seen| {
-            later.name.iter().for_each(|name| all.note_name(name));
-            all.has_several_names |= later.has_several_names;
-            all.record.merge(later.record);
-            if all.record.size() <= MOST_FIELDS {
-                return Ok(());
-            }
-            Err(Error::failed(format!("the records have over {MOST_FIELDS} nested fields"))
-                .with_help("If the names of elements are data, end `path` in `*` at their level.")
-                .at(Place::file(Arc::clone(inputs[index].name()))))
-        },
+        merge,
+        merge,
     )?;
     Ok((all, coverage))
 }
@@ -128,5 +134,33 @@ impl Element {
 
     fn size(&self) -> usize {
         1 + self.members.values().map(Self::size).sum::<usize>()
+    }
+}
+
+/// An element and all within it as one list, since JSON is not read to the depth that XML is. Each
+/// comes with the names of its members, which follow it.
+mod flat {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use super::{Element, Name};
+
+    pub(super) fn serialize<S: Serializer>(top: &Element, to: S) -> Result<S::Ok, S::Error> {
+        let mut waiting = vec![top];
+        to.collect_seq(std::iter::from_fn(|| {
+            let element = waiting.pop()?;
+            waiting.extend(element.members.values().rev());
+            Some((element, element.members.keys().collect::<Vec<_>>()))
+        }))
+    }
+
+    pub(super) fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<Element, D::Error> {
+        let all = Vec::<(Element, Vec<Name<'static>>)>::deserialize(from)?;
+        let mut whole = Vec::new();
+        for (mut element, names) in all.into_iter().rev() {
+            element.members = names.into_iter().zip(std::iter::from_fn(|| whole.pop())).collect();
+            whole.push(element);
+        }
+        whole.pop().ok_or_else(|| D::Error::custom("there is no element"))
     }
 }

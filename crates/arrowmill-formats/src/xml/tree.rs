@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::entities::push_lines;
 use super::finder::Span;
 use super::scope::{Purpose, Scope};
@@ -14,7 +16,7 @@ use crate::text::LineEnds;
 use crate::{Error, Place, Result};
 
 /// What tells an attribute or a child from the others of its element.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Name<'a> {
     pub(super) is_attribute: bool,
     pub(super) local: Cow<'a, str>,
