@@ -1,5 +1,6 @@
 //! Files, folders, globs and the standard streams, in every format.
 
+mod cluster;
 mod folder;
 mod follow;
 mod incremental;
@@ -12,6 +13,7 @@ pub(crate) mod read;
 mod reader;
 mod sink;
 mod source;
+mod split;
 mod table;
 mod write;
 

@@ -4,15 +4,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrowmill_core::{Extent, Source, SourceContext, Table, Token};
-use arrowmill_formats::{Compression, Format, Origin, Partitions, ReadOptions, Result};
+use arrowmill_formats::{Compression, Error, Format, Origin, Partitions, ReadOptions, Result};
 use async_trait::async_trait;
 
-use super::FileSourceOptions;
 use super::follow::{self, Follow};
-use super::incremental::Incremental;
+use super::incremental::{DelegatedStep, Incremental};
 use super::location::Given;
 use super::read::{Selection, Waiting, list};
 use super::table::Surveyed;
+use super::{FileSourceOptions, cluster};
 
 /// The rows of a file, a folder, a glob or standard input, in any format that can be read.
 #[derive(Debug, Clone)]
@@ -193,5 +193,35 @@ impl Source for FileSource {
         context
             .blocking(move || source.checked_incremental()?.acknowledge(&positions, &owned))
             .await
+    }
+
+    fn check_remote(&self) -> Result<()> {
+        self.options.check()?;
+        cluster::check(self.location.get()?, &self.options)
+    }
+
+    async fn reopen(&self, description: &Token, context: &SourceContext) -> Result<Arc<dyn Table>> {
+        let (location, options) = (self.location.get()?, &self.options.read);
+        match cluster::reopen(description, location, options, context).await? {
+            rows if self.options.incremental => {
+                Ok(Arc::new(DelegatedStep::new(rows, description, context)?))
+            }
+            Some(rows) => Ok(Arc::new(rows)),
+            None => Err(Error::failed("the client has sent no list of files")),
+        }
+    }
+
+    async fn assist(
+        &self,
+        errand: &Token,
+        share: &Token,
+        context: &SourceContext,
+    ) -> Result<Token> {
+        let (errand, share) = (errand.get()?, share.get()?);
+        let (source, owned) = (self.clone(), context.clone());
+        let assist = move || {
+            cluster::assist(errand, share, source.location.get()?, &source.options.read, &owned)
+        };
+        context.blocking(assist).await
     }
 }

@@ -5,32 +5,21 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use arrowmill_core::{Profile, Scan, SourceContext, Table, Token};
 use arrowmill_formats::{
-    Certainty, Chunk, Chunks, Error, FileSet, Findings, Input, Member, Place, ReadOptions, Reader,
-    Result, Survey,
+    Certainty, Chunk, Chunks, FileSet, Findings, Input, Member, ReadOptions, Reader, Result, Survey,
 };
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt};
-use serde::{Deserialize, Serialize};
 
-use super::read::{
-    Listed, Metered, Stamp, Supply, Waiting, chunk_stream, lazily, of_file, wanted_files,
-};
-
-/// Smaller files share a split, since starting one costs more than reading a small file.
-const SPLIT_BYTES: u64 = 16 << 20;
-
-/// One file, as it was when it was listed. A split is a list of these.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-struct Entry {
-    index: usize,
-    path: Arc<str>,
-    stamp: Option<Stamp>,
-}
+use super::cluster::{self, Description, Handout, Roster};
+use super::read::{Listed, Metered, Supply, Waiting, chunk_stream, wanted_files};
+use super::split::{self, Entry};
 
 /// Files whose columns and types are known.
 pub(super) struct Surveyed {
     dataset: Arc<FileSet>,
     files: Vec<(Entry, Arc<Metered>)>,
+    /// On a cluster's client.
+    handout: Option<Arc<Handout>>,
 }
 
 /// All or some of those.
@@ -38,6 +27,7 @@ pub(super) struct Files {
     dataset: Arc<FileSet>,
     /// In the order of their indexes.
     files: Vec<(Entry, Arc<Metered>)>,
+    handout: Option<Arc<Handout>>,
     /// Their share of the dataset's bytes.
     share: f64,
     context: SourceContext,
@@ -54,13 +44,21 @@ impl Surveyed {
     ) -> Result<Self> {
         let partition_types = super::folder::partition_types(&listed, context)?;
         let survey = &Survey { partition_types, ..survey.clone() };
-        let tie = |(index, Listed { input, stamp, depth, .. })| {
-            let entry = Entry { index, path: Arc::clone(input.name()), stamp };
-            let input = Arc::new(Metered::new(input, context));
-            ((entry, Arc::clone(&input)), Member { input, depth })
+        let shared = context.crew().map(|crew| Roster::of(&listed).map(|it| (crew, it)));
+        let tie = |(index, file): (usize, Listed)| {
+            let entry = Entry::new(index, &file);
+            let input = Arc::new(Metered::new(file.input, context));
+            ((entry, Arc::clone(&input)), Member { input, depth: file.depth })
         };
         let (files, members) = listed.into_iter().enumerate().map(tie).unzip();
-        Ok(Self { dataset: Arc::new(FileSet::open(members, options, survey)?), files })
+        let (dataset, handout) = match shared.transpose()? {
+            None => (FileSet::open(members, options, survey)?, None),
+            Some((crew, roster)) => {
+                let (dataset, handout) = cluster::lead(crew, roster, members, options, survey)?;
+                (dataset, Some(Arc::new(handout)))
+            }
+        };
+        Ok(Self { dataset: Arc::new(dataset), files, handout })
     }
 
     pub(super) fn schema(&self) -> SchemaRef {
@@ -73,8 +71,8 @@ impl Surveyed {
 
     pub(super) fn whole(self, context: SourceContext, waiting: Waiting) -> Files {
         self.warn(&context);
-        let Self { dataset, files } = self;
-        Files { dataset, files, share: 1.0, context, waiting: Some(waiting) }
+        let Self { dataset, files, handout } = self;
+        Files { dataset, files, handout, share: 1.0, context, waiting: Some(waiting) }
     }
 
     /// The stored files at these ascending indexes, to be read in the step that `context` serves.
@@ -90,7 +88,8 @@ impl Surveyed {
             files.iter().filter_map(|(_, input)| Some(input.size()? as f64)).sum::<f64>()
         });
         let (dataset, share) = (Arc::clone(&self.dataset), part / whole.max(1.0));
-        Files { dataset, files, share, context: context.clone(), waiting: None }
+        let handout = self.handout.clone();
+        Files { dataset, files, handout, share, context: context.clone(), waiting: None }
     }
 
     fn warn(&self, context: &SourceContext) {
@@ -105,30 +104,25 @@ impl Files {
         entries.iter().filter_map(|entry| self.place_of(entry)).collect()
     }
 
-    fn place_of(&self, wanted: &Entry) -> Option<usize> {
-        let place = self.files.binary_search_by_key(&wanted.index, |(entry, _)| entry.index);
-        place.ok().filter(|place| self.files[*place].0 == *wanted)
+    /// Where among these files the one is that has `index` among all that were surveyed.
+    pub(super) fn place_of_index(&self, index: usize) -> Option<usize> {
+        self.files.binary_search_by_key(&index, |(entry, _)| entry.index).ok()
     }
 
-    /// The chunks of one file, which is opened when the first is taken.
+    /// What a cluster's executors need in order to read them.
+    pub(super) fn handout(&self) -> Option<&Handout> {
+        self.handout.as_deref()
+    }
+
+    fn place_of(&self, wanted: &Entry) -> Option<usize> {
+        self.place_of_index(wanted.index).filter(|place| self.files[*place].0.is_of(wanted))
+    }
+
     fn chunks(&self, wanted: &Entry, columns: &Arc<[usize]>) -> Result<Chunks> {
-        let (_, input) =
-            self.place_of(wanted).and_then(|place| self.files.get(place)).ok_or_else(|| {
-                Error::failed("the files changed after the job was planned")
-                    .at(Place::file(Arc::clone(&wanted.path)))
-                    .with_help("Run the job again.")
-            })?;
-        let (dataset, input) = (Arc::clone(&self.dataset), Arc::clone(input));
-        let (index, columns) = (wanted.index, Arc::clone(columns));
-        let chunks = lazily(move || {
-            input.start();
-            let end = std::iter::from_fn(move || {
-                input.complete();
-                None
-            });
-            Ok(Box::new(dataset.read(index, &columns)?.chain(end)))
-        });
-        Ok(of_file(&self.context, &wanted.path, chunks))
+        let place = self.place_of(wanted).ok_or_else(|| wanted.outdated())?;
+        let [first, last] = [(); 2].map(|()| Arc::clone(&self.files[place].1));
+        let (start, end) = (move || first.start(), move || last.complete());
+        Ok(wanted.chunks(&self.dataset, columns, &self.context, start, end))
     }
 }
 
@@ -156,33 +150,22 @@ impl Table for Files {
             Certainty::Exact => wanted_files(&self.dataset.per_file()?, scan),
             _ => Vec::new(),
         };
-        let (mut splits, mut bytes) = (Vec::<Vec<&Entry>>::new(), 0_u64);
-        for (entry, input) in
-            self.files.iter().filter(|(it, _)| wanted.get(it.index) != Some(&false))
-        {
-            let size = input.size().unwrap_or(u64::MAX);
-            bytes = bytes.saturating_add(size);
-            match splits.last_mut().filter(|_| bytes <= SPLIT_BYTES) {
-                Some(split) => split.push(entry),
-                None => {
-                    splits.push(vec![entry]);
-                    bytes = size;
-                }
-            }
-        }
+        let files = self.files.iter().map(|(entry, _)| entry);
+        let files: Vec<_> = files.filter(|it| wanted.get(it.index) != Some(&false)).collect();
+        let slots = self.context.crew().map(|crew| crew.slots());
+        let splits = split::cut(&files, slots, |index| self.dataset.is_divisible(index));
         splits.iter().map(Token::new).collect()
     }
 
+    async fn describe(&self, _: &Scan) -> Result<Token> {
+        Token::new(&Description { handout: self.handout() })
+    }
+
     fn read(&self, split: &Token, scan: &Scan) -> BoxStream<'static, Result<Chunk>> {
-        let columns = scan.columns.as_slice().into();
-        let entries = split.get::<Vec<Entry>>();
-        let files = entries
-            .and_then(|entries| entries.iter().map(|entry| self.chunks(entry, &columns)).collect());
-        let files: Vec<_> = match files {
-            Ok(files) => files,
+        let chunks = match Entry::read_all(split, scan, |it, columns| self.chunks(it, columns)) {
+            Ok(chunks) => chunks,
             Err(error) => return stream::iter([Err(error)]).boxed(),
         };
-        let chunks = Box::new(files.into_iter().flatten());
         if self.files.iter().all(|(_, input)| input.size().is_some()) {
             return chunk_stream(&self.context, Supply::Stored, chunks);
         }

@@ -84,7 +84,11 @@ impl Arrival {
 
     pub(super) fn listed(&self) -> Listed {
         let (input, stamp) = (Arc::clone(&self.input), Some(self.stamp));
-        Listed { input, stamp, depth: self.depth, path: None }
+        let path = match &self.address {
+            Address::Disk(path) => Some(Arc::clone(path)),
+            Address::Bucket(_) => None,
+        };
+        Listed { input, stamp, depth: self.depth, path }
     }
 
     pub(super) fn place(&self) -> Place {
@@ -102,6 +106,11 @@ impl Arrival {
 
     pub(super) fn modified(&self) -> u64 {
         self.stamp.modified.unwrap_or(0)
+    }
+
+    /// Takes the hash of its bytes from another process that has read them.
+    pub(super) fn learn_hash(&self, hash: u64) {
+        self.hash.get_or_init(|| hash);
     }
 
     /// The first call reads the file.

@@ -4,12 +4,8 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use arrow::datatypes::{Schema, SchemaRef};
-use arrow::ipc::reader::StreamReader;
-use arrow::ipc::writer::StreamWriter;
 use arrowmill_core::Token;
-use arrowmill_formats::{Detected, Error, Result};
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
+use arrowmill_formats::{Detected, Error, Result, schema_from_text, schema_to_text};
 use serde::{Deserialize, Serialize};
 
 use super::precedent::blank_columns;
@@ -109,8 +105,7 @@ impl Ledger {
 
     /// The columns that the source last had, if they were kept.
     pub(super) fn schema(&self) -> Option<SchemaRef> {
-        let stream = BASE64_STANDARD.decode(self.schema.as_ref()?).ok()?;
-        Some(StreamReader::try_new(stream.as_slice(), None).ok()?.schema())
+        schema_from_text(self.schema.as_ref()?).ok()
     }
 
     pub(super) fn was_blank(&self, column: &str) -> bool {
@@ -122,8 +117,7 @@ impl Ledger {
         let is_known = |name: &str| earlier.as_ref().is_some_and(|it| it.index_of(name).is_ok());
         blank.retain(|name| self.was_blank(name) || !is_known(name));
         self.blank = blank;
-        let stream = StreamWriter::try_new(Vec::new(), schema)?.into_inner()?;
-        self.schema = Some(BASE64_STANDARD.encode(stream));
+        self.schema = Some(schema_to_text(schema)?);
         Ok(())
     }
 }

@@ -7,8 +7,10 @@
 mod arrival;
 mod backlog;
 mod clearing;
+mod delegated;
 mod inbox;
 mod ledger;
+mod padding;
 mod precedent;
 mod step;
 mod whereabouts;
@@ -25,6 +27,7 @@ use parking_lot::Mutex;
 use self::arrival::Arrival;
 use self::backlog::SurveyedBacklog;
 use self::clearing::Clearing;
+pub(super) use self::delegated::DelegatedStep;
 use self::inbox::{Inbox, Sorted};
 use self::ledger::Ledger;
 use self::step::Step;

@@ -3,20 +3,21 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
-use arrow::datatypes::{Schema, SchemaRef};
-use arrowmill_core::{Backlog, Profile, Scan, SourceContext, Table, Token};
-use arrowmill_formats::{Chunk, Error, Result};
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrowmill_core::{Backlog, Context, Profile, Scan, SourceContext, Table, Token};
+use arrowmill_formats::{Result, schema_to_text};
 use async_trait::async_trait;
-use futures::stream::{self, BoxStream, StreamExt};
+use futures::stream::{self, StreamExt};
 use parking_lot::Mutex;
+use serde::Serialize;
 
 use super::arrival::Arrival;
+use super::delegated::{Earlier, Trace};
 use super::ledger::Ledger;
+use super::padding::{self, ChunkStream};
 use super::precedent::lacking;
+use crate::files::cluster::Description;
 use crate::files::table::Files;
-
-type ChunkStream = BoxStream<'static, Result<Chunk>>;
 
 pub(super) struct Step {
     pub(super) files: Arc<[Arc<Arrival>]>,
@@ -36,38 +37,27 @@ impl Step {
         self.rows.as_ref().map_or_else(|| Arc::new(Schema::empty()), Files::schema)
     }
 
-    /// Reads the files' own columns, and adds NULLs for those that only earlier files had.
-    fn read_padded(&self, rows: &Files, split: &Token, scan: &Scan) -> ChunkStream {
-        let (mut own, width) = (scan.clone(), self.own_schema().fields().len());
-        own.columns.retain(|column| *column < width);
-        if own.columns == scan.columns {
-            return rows.read(split, scan);
-        }
-        let schema = self.schema().project(&scan.columns).map(Arc::new).map_err(Error::from);
-        let fill = move |chunk: Result<Chunk>| {
-            let (chunk, schema) = (chunk?, schema.clone()?);
-            Ok(Chunk::new(chunk.bytes(), move || {
-                let mut decoded = chunk.decode()?;
-                let count = decoded.batch.num_rows();
-                let absent = schema.fields().iter().skip(decoded.batch.num_columns());
-                let nulls = absent.map(|field| new_null_array(field.data_type(), count));
-                let columns = decoded.batch.columns().iter().cloned().chain(nulls).collect();
-                let count = RecordBatchOptions::new().with_row_count(Some(count));
-                decoded.batch = RecordBatch::try_new_with_options(schema, columns, &count)?;
-                Ok(decoded)
-            }))
-        };
-        rows.read(split, &own).map(fill).boxed()
+    /// The columns that only earlier files had.
+    fn earlier(&self) -> Vec<Field> {
+        lacking(&self.ledger, &self.own_schema())
     }
+}
+
+/// A split's files are hashed after their rows, when their bytes are in the system's cache.
+pub(super) fn then_hashing(
+    chunks: ChunkStream,
+    context: &Context,
+    hash: impl FnOnce(&Context) -> Result<()> + Send + 'static,
+) -> ChunkStream {
+    let (context, owned) = (context.clone(), context.clone());
+    let hashing = async move { context.blocking(move || hash(&owned)).await.err().map(Err) };
+    chunks.chain(stream::once(hashing).flat_map(stream::iter)).boxed()
 }
 
 #[async_trait]
 impl Table for Step {
     fn schema(&self) -> SchemaRef {
-        let own = self.own_schema();
-        let earlier = lacking(&self.ledger, &own).into_iter().map(Arc::new);
-        let fields: Vec<_> = own.fields().iter().cloned().chain(earlier).collect();
-        Arc::new(Schema::new_with_metadata(fields, own.metadata().clone()))
+        padding::schema(self.rows.as_ref(), &self.earlier())
     }
 
     fn profile(&self) -> Profile {
@@ -85,20 +75,35 @@ impl Table for Step {
         }
     }
 
-    /// A split's files are hashed after their rows, when their bytes are in the system's cache.
     fn read(&self, split: &Token, scan: &Scan) -> ChunkStream {
         let Some(rows) = &self.rows else { return stream::empty().boxed() };
-        let (files, context) = (Arc::clone(&self.files), self.context.clone());
-        let read = rows.places_of(split);
-        let hashing = stream::once(async move {
-            let owned = context.clone();
-            let hash = move || {
-                let mut read = read.iter().filter_map(|at| files.get(*at));
-                read.try_for_each(|file| file.mark(&owned).map(drop))
-            };
-            context.blocking(hash).await.err().map(Err)
-        });
-        self.read_padded(rows, split, scan).chain(hashing.flat_map(stream::iter)).boxed()
+        let (files, read) = (Arc::clone(&self.files), rows.places_of(split));
+        let chunks = padding::read(rows, &self.schema(), split, scan);
+        then_hashing(chunks, &self.context, move |context| {
+            let mut read = read.iter().filter_map(|at| files.get(*at));
+            read.try_for_each(|file| file.mark(context).map(drop))
+        })
+    }
+
+    async fn describe(&self, _: &Scan) -> Result<Token> {
+        #[derive(Serialize)]
+        struct Both<A, B> {
+            #[serde(flatten)]
+            files: A,
+            #[serde(flatten)]
+            earlier: B,
+        }
+        let files = Description { handout: self.rows.as_ref().and_then(Files::handout) };
+        let earlier = Earlier { earlier: schema_to_text(&Schema::new(self.earlier()))? };
+        Token::new(&Both { files, earlier })
+    }
+
+    fn absorb(&self, trace: &Token) -> Result<()> {
+        for (index, hash) in trace.get::<Trace>()? {
+            let place = self.rows.as_ref().and_then(|rows| rows.place_of_index(index));
+            place.and_then(|it| self.files.get(it)).inspect(|file| file.learn_hash(hash));
+        }
+        Ok(())
     }
 
     fn position(&self) -> Result<Option<Token>> {

@@ -26,7 +26,7 @@ impl Stamp {
     /// `modified` is in seconds since 1970.
     pub(super) fn of_object(size: u64, modified: i64, e_tag: Option<&str>) -> Self {
         let modified = u64::try_from(modified).ok().and_then(|it| it.checked_mul(1_000_000_000));
-        Self { size, modified, tag: e_tag.map(|it| twox_hash::XxHash64::oneshot(0, it.as_bytes())) }
+        Self { size, modified, tag: e_tag.map(crate::store::Object::tag_of) }
     }
 }
 
@@ -44,6 +44,8 @@ pub(crate) struct LocalFile {
     name: Arc<str>,
     pub(super) path: Arc<Path>,
     stamp: Stamp,
+    /// Whether it was listed by a cluster's client, and not here.
+    is_clients: bool,
 }
 
 impl LocalFile {
@@ -55,7 +57,13 @@ impl LocalFile {
     }
 
     pub(super) fn listed(path: PathBuf, metadata: &Metadata) -> Self {
-        Self { name: path.to_string_lossy().into(), path: path.into(), stamp: metadata.into() }
+        let name = path.to_string_lossy().into();
+        Self { name, path: path.into(), stamp: metadata.into(), is_clients: false }
+    }
+
+    /// On an executor, the file that the client has listed as `name`.
+    pub(crate) fn of_client(name: &str, path: PathBuf, stamp: Stamp) -> Self {
+        Self { name: name.into(), path: path.into(), stamp, is_clients: true }
     }
 
     pub(crate) fn called(self, name: &str) -> Self {
@@ -89,6 +97,15 @@ impl LocalFile {
     fn explain(&self, error: &io::Error) -> io::Error {
         match error.kind() {
             io::ErrorKind::Interrupted => error.kind().into(),
+            io::ErrorKind::NotFound if self.is_clients => {
+                Error::failed(format!("an executor finds no file at {}", self.path.display()))
+                    .at(Place::file(Arc::clone(&self.name)))
+                    .with_help(
+                        "It must be on storage that all machines mount at the same path, and stay \
+                         there until the run ends.",
+                    )
+                    .into()
+            }
             _ => unreadable(Path::new(&*self.name), error).into(),
         }
     }

@@ -49,6 +49,8 @@ pub(crate) struct Bucket {
     pub(super) cache: Cache,
     /// A server that let a stopping run down is not waited for at length again.
     is_silent: AtomicBool,
+    /// Whether reads go on when the context's attempt has ended.
+    is_lasting: bool,
 }
 
 /// A request under way. Dropping it calls it off.
@@ -83,6 +85,15 @@ fn runtime() -> Result<&'static Handle> {
 impl Bucket {
     /// The bucket that holds `remote`. This reads settings, and sends nothing.
     pub(crate) fn open(remote: &Remote, context: &Context) -> Result<Arc<Self>> {
+        Self::new(remote, context).map(Arc::new)
+    }
+
+    /// The same for all the tasks of an executor, of which `context` serves only the first.
+    pub(crate) fn open_lasting(remote: &Remote, context: &Context) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self { is_lasting: true, ..Self::new(remote, context)? }))
+    }
+
+    fn new(remote: &Remote, context: &Context) -> Result<Self> {
         let (top, clients) = (remote.with_key(""), context.kept::<Clients>());
         let mut clients = clients.0.lock();
         let client = match clients.get(&top.identity()) {
@@ -94,7 +105,7 @@ impl Bucket {
         };
         clients.insert(top.identity(), Arc::clone(&client));
         let (context, cache) = (context.clone(), Cache::default());
-        Ok(Arc::new(Self { top, client, context, cache, is_silent: false.into() }))
+        Ok(Self { top, client, context, cache, is_silent: false.into(), is_lasting: false })
     }
 
     /// Whether `error` is the store's refusal of these credentials.
@@ -135,7 +146,9 @@ impl Bucket {
                     return Err(Error::failed("the store's answer could not be understood")
                         .at(Place::file(self.name_of(&call.key))));
                 }
-                Err(RecvTimeoutError::Timeout) if self.context.is_stopping() => {
+                Err(RecvTimeoutError::Timeout)
+                    if !self.is_lasting && self.context.is_stopping() =>
+                {
                     let waited = stopping_since.get_or_insert_with(Instant::now).elapsed();
                     if waited > grace || self.is_silent.load(Relaxed) {
                         self.is_silent.fetch_or(grace == TO_ITS_END, Relaxed);

@@ -32,6 +32,8 @@ pub(crate) struct Object {
     size: u64,
     /// From the listing, or else from the first answer.
     e_tag: Arc<OnceLock<String>>,
+    /// The hash of the ETag that another process has listed.
+    tag: Option<u64>,
 }
 
 /// A range on its way. It comes as `None` if the object has changed.
@@ -48,7 +50,18 @@ impl Object {
 
     pub(super) fn sized(bucket: &Arc<Bucket>, key: &str, size: u64) -> Self {
         let name = bucket.name_of(key).into();
-        Self { bucket: Arc::clone(bucket), key: key.into(), name, size, e_tag: Arc::default() }
+        let (bucket, key) = (Arc::clone(bucket), key.into());
+        Self { bucket, key, name, size, e_tag: Arc::default(), tag: None }
+    }
+
+    /// An object that is known by the [`tag_of`](Self::tag_of) its ETag.
+    pub(crate) fn tagged(bucket: &Arc<Bucket>, key: &str, size: u64, tag: Option<u64>) -> Self {
+        Self { tag, ..Self::sized(bucket, key, size) }
+    }
+
+    /// The hash that stands for an ETag. Positions store it.
+    pub(crate) fn tag_of(e_tag: &str) -> u64 {
+        twox_hash::XxHash64::oneshot(0, e_tag.as_bytes())
     }
 
     /// The ETag, spelled the same whether it came in a listing or in a header.
@@ -58,7 +71,7 @@ impl Object {
 
     /// Each answer's own ETag is checked, since not every store heeds `If-Match`.
     pub(super) fn fetch(&self, range: Range<u64>) -> Fetch {
-        let (size, pinned) = (self.size, Arc::clone(&self.e_tag));
+        let (size, tag, pinned) = (self.size, self.tag, Arc::clone(&self.e_tag));
         self.bucket.start(&self.key, |store, path| {
             Box::pin(async move {
                 let len = range.end - range.start;
@@ -70,6 +83,7 @@ impl Object {
                 let is_same = |meta: &ObjectMeta| {
                     let e_tag = meta.e_tag.as_deref().map(bare);
                     meta.size == size
+                        && e_tag.zip(tag).is_none_or(|(it, tag)| Self::tag_of(it) == tag)
                         && e_tag.is_none_or(|it| pinned.get_or_init(|| it.into()) == it)
                 };
                 let Some(answer) = answer.filter(|it| is_same(&it.meta)) else { return Ok(None) };
