@@ -63,7 +63,7 @@ need_mosquitto() {
 # Microsoft's emulator of Azure's blob storage, anew if its lock file changed.
 need_azurite() {
   local folder=$cache/azurite lock=$root/tests/cli/azurite/package-lock.json
-  command -v npm >/dev/null || apt_install npm "install Node.js, 20 or later, and npm"
+  command -v npm >/dev/null || apt_install npm "install Node.js, 18 or later, and npm"
   cmp -s "$lock" "$folder/installed.json" && return
   step "Installing Azurite into $folder"
   mkdir -p "$folder"
