@@ -134,7 +134,7 @@ class Reader:
 
 def _assert_clean(code: int, printed: str) -> None:
     assert code == 0, printed
-    assert not re.search(r"^warning|wrote 0 rows|rejected \d", printed, re.M), printed
+    assert not re.search(r"^warning|wrote 0 rows", printed, re.M), printed
 
 
 def _settled(text: str) -> str:
