@@ -2,6 +2,7 @@
 
 mod batching;
 mod commit;
+mod each;
 mod elasticsearch;
 mod endless;
 mod ends;

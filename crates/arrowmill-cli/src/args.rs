@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use arrowmill::ByteSize;
 use clap::builder::{PathBufValueParser, TypedValueParser};
-use clap::{Args, Parser, Subcommand, ValueHint};
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueHint};
 use clap_complete::Shell;
 
 const EXAMPLES: &str = "\
@@ -14,6 +14,7 @@ Examples:
   arrowmill copy orders.csv - --sql 'SELECT city, count(*) FROM input GROUP BY city'
   arrowmill copy orders.csv \"$PG_URL\" -o table=orders -o mode=upsert
   arrowmill run job.yaml --var DAY=2025-01-31
+  arrowmill run job.yaml --each DAY=2025-01-01..2025-01-31 --jobs 4
 
 Exit codes: 0 done, 1 the run failed, 2 the command line or job file is invalid.";
 
@@ -132,14 +133,14 @@ pub struct PositionArgs {
     pub reset: bool,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Vars {
     /// Bind $NAME in SQL, and give ${NAME} in a job file its value
     #[arg(long = "var", value_name = "NAME=VALUE", value_parser = pair)]
     pub pairs: Vec<(String, String)>,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct RunFlags {
     #[command(flatten)]
     pub vars: Vars,
@@ -182,6 +183,36 @@ pub struct RunFlags {
     /// Print only errors and warnings
     #[arg(short, long)]
     pub quiet: bool,
+    #[command(flatten)]
+    pub tasks: EachFlags,
+}
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "One task for each value")]
+#[command(group = ArgGroup::new("lists").args(["each", "each_from"]).multiple(true))]
+pub struct EachFlags {
+    /// Run once for each value, as ${NAME} and in SQL as $NAME: a,b,c or 1..12 or
+    /// 2025-01-01..2025-01-31. Several names give every combination
+    #[arg(long, value_name = "NAME=VALUES", value_parser = pair)]
+    pub each: Vec<(String, String)>,
+    /// The same, with one value on each line of a file; - is standard input
+    #[arg(long, value_name = "NAME=FILE", value_parser = pair)]
+    pub each_from: Vec<(String, String)>,
+    /// The most tasks at once, which share --threads and --memory [default: one for each thread]
+    #[arg(long, value_name = "N", requires = "lists")]
+    pub jobs: Option<usize>,
+    /// Stop all tasks when one fails
+    #[arg(long, requires = "lists")]
+    pub fail_fast: bool,
+    /// Skip the tasks that are done in this earlier --report
+    #[arg(long, value_name = "FILE", value_parser = file(), requires = "lists")]
+    pub resume: Option<PathBuf>,
+}
+
+impl EachFlags {
+    pub fn has_lists(&self) -> bool {
+        !self.each.is_empty() || !self.each_from.is_empty()
+    }
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {

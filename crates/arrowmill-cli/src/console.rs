@@ -61,7 +61,12 @@ pub fn warning(text: &str) {
 }
 
 pub fn error(error: &Error, origin: Origin) {
-    let parts = [subject(error, origin), error.place().to_string(), error.message().to_owned()];
+    error_of("", error, origin);
+}
+
+/// The error of one `task` among several.
+pub fn error_of(task: &str, error: &Error, origin: Origin) {
+    let parts = [task, &subject(error, origin), &error.place().to_string(), error.message()];
     let parts: Vec<_> = parts.into_iter().filter(|part| !part.is_empty()).collect();
     say(&format!("{} {}", label("error:", RED), parts.join(": ")));
     if let Some(snippet) = error.excerpt().and_then(snippet) {

@@ -6,12 +6,15 @@
 mod allocator;
 mod args;
 mod console;
+mod each;
+mod each_values;
 mod inspect;
 mod live_warnings;
 #[cfg(feature = "delta")]
 mod maintain;
 mod position;
 mod report_file;
+mod resume;
 mod run;
 mod signals;
 mod summary;

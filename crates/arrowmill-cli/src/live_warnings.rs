@@ -27,8 +27,9 @@ impl Shown {
     }
 }
 
-type Suspender = Box<dyn Fn(&dyn Fn()) + Send>;
+type Suspender = Arc<dyn Fn(&dyn Fn()) + Send + Sync>;
 
+#[derive(Clone)]
 pub struct LiveWarnings {
     without_bar: Suspender,
     /// The rejects file, until the first rejected row has been pointed out.
@@ -38,7 +39,7 @@ pub struct LiveWarnings {
 
 impl LiveWarnings {
     pub fn new(progress: &Progress, rejects: Option<PathBuf>, shown: Shown) -> Self {
-        Self { without_bar: Box::new(progress.suspender()), rejects, shown }
+        Self { without_bar: Arc::new(progress.suspender()), rejects, shown }
     }
 }
 

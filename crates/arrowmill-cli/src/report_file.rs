@@ -1,10 +1,11 @@
 //! The `--report` file.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
 
-use arrowmill::{Error, Place, Report, Result};
+use arrowmill::{Error, Place, Result};
+use serde::Serialize;
 
 /// How every report starts.
 const OPENING: &[u8] = b"{\n  \"status\":";
@@ -23,9 +24,12 @@ impl<'a> ReportFile<'a> {
         Ok(Self { path, file: file.map_err(|error| unwritable(path, &error))? })
     }
 
-    pub fn write(mut self, report: Report) -> Result<()> {
-        let json = serde_json::to_string_pretty(&report.masked()).map_err(io::Error::from);
-        json.and_then(|json| self.file.write_all((json + "\n").as_bytes()))
+    /// Writes a report whose passwords have been masked.
+    pub fn write(self, report: &impl Serialize) -> Result<()> {
+        let mut file = BufWriter::new(self.file);
+        (serde_json::to_writer_pretty(&mut file, report).map_err(io::Error::from))
+            .and_then(|()| file.write_all(b"\n"))
+            .and_then(|()| file.flush())
             .map_err(|error| unwritable(self.path, &error))
     }
 }

@@ -7,26 +7,31 @@ use arrowmill::command_line::{self, Assembled, Files, apply, job_of};
 use arrowmill::{Error, Job, JobFile, JsonLog, Monitor, Progress, Report, Result};
 
 use crate::args::{CopyArgs, RunFlags, Vars};
+use crate::console::Origin;
 use crate::live_warnings::{LiveWarnings, Shown};
 use crate::report_file::{ReportFile, is_expendable};
-use crate::{console, signals, summary};
+use crate::{console, each, signals, summary};
 
 pub async fn copy(copy: CopyArgs) -> Result<()> {
-    let assembled = command_line::copy(
-        (&copy.source.location, &copy.source.options),
-        copy.sql.as_deref(),
-        (&copy.dest, &copy.sink_options),
-        &copy.flags.vars.pairs,
-    );
-    let mut assembled = assembled.map_err(|error| refused(error, &copy.flags))?;
-    if copy.per_batch {
-        assembled.job = assembled.job.per_batch();
+    let source = (copy.source.location.as_str(), copy.source.options.as_slice());
+    let sink = (copy.dest.as_str(), copy.sink_options.as_slice());
+    let (sql, flags) = (copy.sql.as_deref(), &copy.flags);
+    let complete = |job: Job| if copy.per_batch { job.per_batch() } else { job };
+    if flags.tasks.has_lists() {
+        let template = command_line::copy_template(source, sql, sink, &flags.vars.pairs);
+        return each::execute(template, Origin::Arguments, flags, &complete).await;
     }
-    execute(assembled, &copy.flags, &|job| job, |error| error).await
+    let assembled = command_line::copy(source, sql, sink, &flags.vars.pairs);
+    execute(assembled.map_err(|error| refused(error, flags))?, flags, &complete, |error| error)
+        .await
 }
 
 /// `place` says where a job runs. It sees every job once the flags have been applied.
 pub async fn run(path: PathBuf, flags: RunFlags, place: &dyn Fn(Job) -> Job) -> Result<()> {
+    if flags.tasks.has_lists() {
+        let file = read(path, &flags.vars).map_err(|error| refused(error, &flags))?;
+        return each::execute(file.into(), Origin::JobFile, &flags, place).await;
+    }
     let (file, assembled) = load(path, &flags.vars).map_err(|error| refused(error, &flags))?;
     execute(assembled, &flags, place, |error| file.locate(error)).await
 }
@@ -55,22 +60,33 @@ fn load(path: PathBuf, vars: &Vars) -> Result<(JobFile, Assembled)> {
 }
 
 /// Reports a job that cannot start. Its files are not known, so none that might be one is replaced.
-fn refused(error: Error, flags: &RunFlags) -> Error {
-    if let Some(path) = flags.report.as_deref().filter(|path| is_expendable(path))
+pub fn refused(error: Error, flags: &RunFlags) -> Error {
+    let is_about_report = error.message().starts_with("the report file ");
+    // A report to resume from may be the only record of what is done.
+    let is_wanted = !is_about_report && flags.tasks.resume.is_none();
+    if let Some(path) = flags.report.as_deref().filter(|path| is_wanted && is_expendable(path))
         && let Err(unwritten) =
-            ReportFile::create(path).and_then(|file| file.write((&error).into()))
+            ReportFile::create(path).and_then(|file| file.write(&Report::from(&error).masked()))
     {
         console::warning(&unwritten.to_string());
     }
     error
 }
 
-async fn execute(
+/// A job with the flags applied.
+pub struct Prepared {
+    pub job: Job,
+    pub rejects: Option<PathBuf>,
+    pub shows_progress: bool,
+    writes_stdout: bool,
+}
+
+/// Applies the flags, and refuses files that would overwrite each other.
+pub fn prepare(
     assembled: Assembled,
     flags: &RunFlags,
     place: &dyn Fn(Job) -> Job,
-    locate: impl Fn(Error) -> Error,
-) -> Result<()> {
+) -> Result<Prepared> {
     let Assembled { job, mut files, rejects, positions, log } = assembled;
     let positions = flags.positions.clone().or(positions);
     let positions_are_safe = files.guard_positions(positions.as_deref());
@@ -88,18 +104,30 @@ async fn execute(
         files.add_file("the log file", log);
     }
     files.guard("report", flags.report.as_deref())?;
-    rejects_are_safe
-        .and(positions_are_safe)
-        .and(log_is_safe)
-        .map_err(|error| refused(error, flags))?;
+    rejects_are_safe.and(positions_are_safe).and(log_is_safe)?;
 
     let job = place(with_flags(job, flags));
-    let mut job = apply(job, log.as_deref().map(JsonLog::file), Job::reporter);
+    Ok(Prepared {
+        job: apply(job, log.as_deref().map(JsonLog::file), Job::reporter),
+        rejects,
+        shows_progress: shows_progress(flags, &files) && log.as_deref() != Some(Path::new("-")),
+        writes_stdout: files.writes_stdout(),
+    })
+}
+
+async fn execute(
+    assembled: Assembled,
+    flags: &RunFlags,
+    place: &dyn Fn(Job) -> Job,
+    locate: impl Fn(Error) -> Error,
+) -> Result<()> {
+    let Prepared { mut job, rejects, shows_progress, writes_stdout } =
+        prepare(assembled, flags, place).map_err(|error| refused(error, flags))?;
     let (progress, shown) = (Progress::new(), Shown::default());
     if job.is_endless() {
         job = job.reporter(LiveWarnings::new(&progress, rejects.clone(), shown.clone()));
     }
-    if shows_progress(flags, &files) && log.as_deref() != Some(Path::new("-")) {
+    if shows_progress {
         job = job.reporter(progress);
     }
     let monitor = job.monitor();
@@ -115,12 +143,12 @@ async fn execute(
         (report.status, report.error) = (status, error);
     }
     summary::warnings(&report, rejects.as_deref(), &shown);
-    let is_quiet = flags.quiet || (files.writes_stdout() && console::is_stdout_closed().await);
+    let is_quiet = flags.quiet || (writes_stdout && console::is_stdout_closed().await);
     if outcome.is_ok() && !is_quiet {
         summary::counts(&report, flags.dry_run);
     }
     // The sinks have committed by now, and a failing exit would invite a run that doubles rows.
-    if let Some(Err(error)) = report_file.map(|file| file.write(report)) {
+    if let Some(Err(error)) = report_file.map(|file| file.write(&report.masked())) {
         console::warning(&error.to_string());
     }
     outcome.map(drop)

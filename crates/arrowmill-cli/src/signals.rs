@@ -3,12 +3,10 @@
 use std::io;
 use std::process;
 
-use arrowmill::Monitor;
-
 use crate::console;
 
 /// From now on the first interrupt ends the job by `end`, and a second one leaves at once.
-pub fn on_interrupt(monitor: Monitor, end: fn(&Monitor)) -> io::Result<()> {
+pub fn on_interrupt<M: Send + 'static>(monitor: M, end: fn(&M)) -> io::Result<()> {
     let mut interrupts = Interrupts::listen()?;
     tokio::spawn(async move {
         interrupts.next().await;

@@ -1,32 +1,70 @@
 //! What is said when a run has ended.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use arrowmill::{Report, Status};
+use arrowmill::{EachReport, Report, Status, TaskReport, TaskStatus};
 use indicatif::{HumanBytes, HumanCount};
 
+use crate::args::RunFlags;
 use crate::console::{say, warning};
 use crate::live_warnings::Shown;
 
 /// The warnings that are not yet `shown`, the rejected rows, and what a failed run has published all the same.
 pub fn warnings(report: &Report, rejects: Option<&Path>, shown: &Shown) {
     report.warnings.iter().filter(|text| !shown.has(text)).for_each(|text| warning(text));
+    if let Some(path) = rejects {
+        rejected(report, &path.to_string_lossy());
+    }
+    committed_in_vain(report).for_each(|text| warning(&text));
+}
+
+/// All that is said at the end of several tasks, whose rejected rows went to `rejects`.
+pub fn of_tasks(report: &EachReport, rejects: &[PathBuf], shown: &Shown, flags: &RunFlags) {
+    let is_shown = |text: &str| text.split_once(": ").is_some_and(|(_, text)| shown.has(text));
+    report.totals.warnings.iter().filter(|text| !is_shown(text)).for_each(|text| warning(text));
+    match rejects {
+        [path] => rejected(&report.totals, &path.to_string_lossy()),
+        _ => rejected(&report.totals, "the tasks' rejects files"),
+    }
+    for TaskReport { task, report, .. } in &report.tasks {
+        let texts = report.iter().flat_map(|report| committed_in_vain(report));
+        texts.for_each(|text| warning(&format!("{task}: {text}")));
+    }
+    let [done, skipped] = [TaskStatus::Ok, TaskStatus::Skipped].map(|it| report.count(it));
+    if flags.quiet {
+        return;
+    }
+    if skipped > 0 {
+        say(&format!("Skipped {}, done earlier.", counted(skipped as u64, "task")));
+    }
+    if done > 0 {
+        let tasks = counted(done as u64, "task");
+        let what = if flags.dry_run { format!("Dry run of {tasks}") } else { tasks };
+        headed_counts(&format!("{what} done"), &report.totals, flags.dry_run);
+    }
+}
+
+fn rejected(report: &Report, whereabouts: &str) {
     let rejected: u64 = (report.sources.values().map(|source| source.rejected))
         .chain(report.transforms.values().map(|transform| transform.rejected))
         .chain(report.sinks.values().map(|sink| sink.rejected))
         .sum();
-    if let (1.., Some(path)) = (rejected, rejects) {
-        warning(&format!("{} rejected; see {}", rows(rejected), path.display()));
+    if rejected > 0 {
+        warning(&format!("{} rejected; see {whereabouts}", rows(rejected)));
     }
-    if report.status != Status::Ok {
-        for (name, _) in report.sinks.iter().filter(|(_, sink)| sink.committed) {
-            warning(&format!("the sink `{name}` had committed before the run failed"));
-        }
-    }
+}
+
+fn committed_in_vain(report: &Report) -> impl Iterator<Item = String> {
+    (report.sinks.iter().filter(|(_, sink)| sink.committed && report.status != Status::Ok))
+        .map(|(name, _)| format!("the sink `{name}` had committed before the run failed"))
 }
 
 /// One line for a job with one source and one sink, else one for each.
 pub fn counts(report: &Report, dry_run: bool) {
+    headed_counts(if dry_run { "Dry run done" } else { "Done" }, report, dry_run);
+}
+
+fn headed_counts(heading: &str, report: &Report, dry_run: bool) {
     let sources = report.sources.iter().map(|(name, source)| {
         (name, format!("read {} ({})", rows(source.rows), HumanBytes(source.bytes)))
     });
@@ -38,8 +76,7 @@ pub fn counts(report: &Report, dry_run: bool) {
     let transforms = (report.transforms.iter())
         .map(|(name, transform)| (name, format!("rejected {}", rows(transform.rejected))));
     let lines: Vec<_> = sources.chain(transforms).chain(sinks).collect();
-    let done =
-        format!("{} in {:.2} s", if dry_run { "Dry run done" } else { "Done" }, report.seconds);
+    let done = format!("{heading} in {:.2} s", report.seconds);
     if report.sinks.values().all(|sink| sink.nothing_new) {
         return say(&format!("{done}: nothing new to load."));
     }

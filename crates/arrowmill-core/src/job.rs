@@ -1,7 +1,7 @@
 //! A job as its author builds it.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrowmill_formats::{ByteSize, Error, Result};
@@ -91,6 +91,19 @@ impl Output {
     }
 }
 
+/// What a job uses, for one who runs it beside others.
+pub struct Outline<'a> {
+    pub threads: usize,
+    pub memory: ByteSize,
+    pub temp_dir: &'a Path,
+    pub rejects: Option<&'a Path>,
+    pub positions_file: Option<&'a Path>,
+    pub is_incremental: bool,
+    pub is_dry: bool,
+    /// The sinks by name, without those that are only checked.
+    pub sinks: Vec<(&'a str, &'a dyn Sink)>,
+}
+
 impl Job {
     /// A job with nothing in it.
     pub fn new() -> Self {
@@ -107,6 +120,22 @@ impl Job {
     #[doc(hidden)]
     pub fn job_name(&self) -> &str {
         &self.settings.name
+    }
+
+    /// What it uses.
+    #[doc(hidden)]
+    pub fn outline(&self) -> Outline<'_> {
+        let (settings, sinks) = (&self.settings, self.sinks.iter().filter(|it| !it.is_dry));
+        Outline {
+            threads: settings.threads,
+            memory: settings.memory,
+            temp_dir: &settings.temp_dir,
+            rejects: settings.rejects.as_deref(),
+            positions_file: settings.positions_file.as_deref(),
+            is_incremental: settings.has_steps,
+            is_dry: settings.dry_run,
+            sinks: sinks.map(|it| (&*it.name, &*it.sink)).collect(),
+        }
     }
 
     /// Adds a table that is read from `source`.

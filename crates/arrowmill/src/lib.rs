@@ -23,6 +23,7 @@
 //! - [`Pipeline`] is one source, some steps and one end.
 //! - [`Job`] is a graph, with joins across sources and several sinks fed by one read.
 //! - [`JobFile`] reads a job from YAML, as `arrowmill run` does.
+//! - [`Each`] runs one job for each of a list of values.
 //! - [`op`] has the operators that mix with SQL.
 //! - [`connector`] has what a source or sink of your own needs.
 //!
@@ -46,6 +47,7 @@
 //! | `progress` | The reporter `Progress` |
 //! | `serde` | Rows as serde values: `op::map_rows`, `StreamSource::values` and `FnSink::rows` |
 
+mod each;
 mod job_file;
 mod pipeline;
 #[cfg(feature = "progress")]
@@ -114,6 +116,7 @@ pub use arrowmill_formats::{
 pub use async_trait::async_trait;
 pub use datafusion;
 
+pub use crate::each::{Each, EachMonitor, EachReport, Sharing, Task, TaskReport, TaskStatus};
 pub use crate::job_file::JobFile;
 #[doc(hidden)]
 pub use crate::job_file::command_line;

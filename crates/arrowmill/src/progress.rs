@@ -7,6 +7,8 @@ use async_trait::async_trait;
 use indicatif::{HumanCount, ProgressBar, ProgressDrawTarget, ProgressStyle};
 use tokio::task::JoinSet;
 
+use crate::EachMonitor;
+
 /// A run that is over sooner shows no bar.
 const DELAY: Duration = Duration::from_millis(300);
 const REDRAW: Duration = Duration::from_millis(100);
@@ -14,6 +16,7 @@ const REDRAW: Duration = Duration::from_millis(100);
 const SIZE_KNOWN: &str = "{wide_bar} {percent:>3}%  {msg}  {bytes_per_sec}  {eta} left";
 const SIZE_UNKNOWN: &str = "{spinner} {msg}  {bytes}  {bytes_per_sec}  {elapsed}";
 const ALL_READ: &str = "{spinner} {msg}  {elapsed}";
+const TASKS: &str = "{wide_bar} {human_pos}/{human_len} tasks  {msg}  {elapsed}";
 
 /// A [reporter](crate::Job::reporter) that draws a bar on standard error, if that is a terminal,
 /// and clears it at the end. For an endless job it shows the counts and the time.
@@ -35,6 +38,15 @@ impl Progress {
         let bar = self.bar.clone();
         move |print| bar.suspend(print)
     }
+
+    pub(crate) fn follow(&mut self, tasks: EachMonitor) {
+        self.drawing.spawn(draw_tasks(self.bar.clone(), tasks));
+    }
+
+    pub(crate) async fn clear(&mut self) {
+        self.drawing.shutdown().await;
+        self.bar.finish_and_clear();
+    }
 }
 
 impl Default for Progress {
@@ -50,10 +62,7 @@ impl Listener for Progress {
             EventKind::JobStarted { is_endless, .. } => {
                 self.drawing.spawn(draw(self.bar.clone(), event.monitor().clone(), is_endless));
             }
-            EventKind::JobEnded { .. } => {
-                self.drawing.shutdown().await;
-                self.bar.finish_and_clear();
-            }
+            EventKind::JobEnded { .. } => self.clear().await,
             _ => {}
         }
         Ok(())
@@ -94,6 +103,22 @@ async fn draw(bar: ProgressBar, monitor: Monitor, is_endless: bool) {
             bar.reset_eta();
         }
         bar.set_message(message);
+        tokio::time::sleep(REDRAW).await;
+    }
+}
+
+async fn draw_tasks(bar: ProgressBar, monitor: EachMonitor) {
+    tokio::time::sleep(DELAY).await;
+    bar.set_style(ProgressStyle::with_template(TASKS).unwrap_or_else(|_| bar.style()));
+    bar.set_length(monitor.tasks() as u64);
+    bar.set_draw_target(ProgressDrawTarget::stderr());
+    loop {
+        let read = HumanCount(monitor.totals().sources.values().map(|source| source.rows).sum());
+        bar.set_position(monitor.ended() as u64);
+        bar.set_message(match monitor.failed() {
+            0 => format!("{read} rows"),
+            failed => format!("{failed} failed  {read} rows"),
+        });
         tokio::time::sleep(REDRAW).await;
     }
 }

@@ -12,6 +12,7 @@ use super::node::{Content, Entry, Node};
 pub use super::paths::Files;
 pub use super::recipe::job_from_recipe;
 pub use super::reference::option_reference;
+pub use super::template::Template;
 use super::variables::Variables;
 use super::{JobFile, assemble};
 
@@ -28,6 +29,21 @@ pub fn copy(
     sink: Endpoint,
     vars: &Pairs,
 ) -> Result<Assembled> {
+    let (root, variables) = (copy_tree(source, sql, sink), variables(vars));
+    assemble::assemble(Job::new(), &root, Path::new(""), &variables)
+}
+
+/// The same under `--each`, where `${NAME}` is replaced as it is in a job file.
+pub fn copy_template(
+    source: Endpoint,
+    sql: Option<&str>,
+    sink: Endpoint,
+    vars: &Pairs,
+) -> Template {
+    Template::new(copy_tree(source, sql, sink), variables(vars))
+}
+
+fn copy_tree(source: Endpoint, sql: Option<&str>, sink: Endpoint) -> Node {
     let section = |key, name, entries| {
         Entry::new(key, Content::Map(vec![Entry::new(name, Content::Map(entries))]))
     };
@@ -38,9 +54,13 @@ pub fn copy(
         section("sinks", "output", output),
     ];
     root.extend(sql.map(|sql| section("transforms", "query", vec![text("sql", sql)])));
+    Node::new(Content::Map(root))
+}
+
+fn variables(vars: &Pairs) -> Variables {
     let mut variables = Variables::default();
     vars.iter().cloned().for_each(|(name, value)| variables.set(name, value));
-    assemble::assemble(Job::new(), &Node::new(Content::Map(root)), Path::new(""), &variables)
+    variables
 }
 
 /// The job of `arrowmill run` and `arrowmill check`.

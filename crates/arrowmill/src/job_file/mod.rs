@@ -17,6 +17,7 @@ mod recipe;
 mod reference;
 mod registry;
 mod shape;
+mod template;
 mod transform_keys;
 mod transforms;
 #[cfg(feature = "cloud")]

@@ -50,7 +50,7 @@ impl Variables {
         Ok(())
     }
 
-    fn expand_text(&self, mut rest: &str) -> Result<String> {
+    pub(super) fn expand_text(&self, mut rest: &str) -> Result<String> {
         let mut expanded = String::new();
         while let Some((before, after)) = rest.split_once("${") {
             expanded.push_str(before);
