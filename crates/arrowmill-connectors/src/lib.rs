@@ -3,6 +3,7 @@
 //! This crate is a part of Arrowmill's inside: depend on the `arrowmill` crate, whose API is the
 //! stable one.
 
+#![warn(unreachable_pub)]
 // Each connector uses a part of the shared code, so only a build with all can tell what is unused.
 #![cfg_attr(
     not(all(
@@ -23,6 +24,7 @@
 
 #[cfg(feature = "bigquery")]
 pub mod bigquery;
+mod builders;
 mod columns;
 #[cfg(feature = "delta")]
 pub mod delta;

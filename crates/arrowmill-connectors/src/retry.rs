@@ -89,9 +89,17 @@ impl Retry {
     }
 
     /// Calls `work` until it succeeds, fails for good, or has had all its tries.
-    pub(crate) async fn run<T, F>(
+    pub(crate) async fn run<T, F>(&self, context: &Context, work: impl FnMut() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        self.repeat(Some(context), work).await
+    }
+
+    /// The same. With no context, it goes on even while the run is stopping.
+    pub(crate) async fn repeat<T, F>(
         &self,
-        context: &Context,
+        context: Option<&Context>,
         mut work: impl FnMut() -> F,
     ) -> Result<T>
     where
@@ -99,9 +107,13 @@ impl Retry {
     {
         let mut tries = self.tries();
         loop {
-            match work().await {
+            let wait = match work().await {
                 Ok(done) => return Ok(done),
-                Err(fault) => pause(tries.after(fault)?, context).await?,
+                Err(fault) => tries.after(fault)?,
+            };
+            match context {
+                Some(context) => pause(wait, context).await?,
+                None => tokio::time::sleep(wait).await,
             }
         }
     }

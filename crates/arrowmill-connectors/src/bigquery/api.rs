@@ -103,17 +103,11 @@ impl Api {
 
     /// Calls `work` until it gives something other than a passing fault. Unlike `Retry::run` it
     /// goes on while the run is stopping, when a commit's outcome must still be found out.
-    pub(super) async fn persist<T, F>(&self, mut work: impl FnMut() -> F) -> Result<T>
+    pub(super) async fn persist<T, F>(&self, work: impl FnMut() -> F) -> Result<T>
     where
         F: Future<Output = Result<T, Fault>>,
     {
-        let mut tries = self.tries();
-        loop {
-            match work().await {
-                Ok(done) => return Ok(done),
-                Err(fault) => tokio::time::sleep(tries.after(fault)?).await,
-            }
-        }
+        self.client.retry.repeat(None, work).await
     }
 
     /// Sends a request that does no harm if it arrives twice.

@@ -4,6 +4,7 @@
 //! and none can hold back the end of an upload until a commit.
 
 mod api;
+mod catalog;
 mod connect;
 mod credentials;
 mod jobs;
@@ -13,7 +14,6 @@ mod plan;
 mod positions;
 mod sink;
 mod sql;
-mod tables;
 mod types;
 mod upload;
 mod values;

@@ -9,6 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Retry;
+use crate::builders::upsert_setters;
 use crate::keys::DeleteOptions;
 
 /// How rows are written to a BigQuery table.
@@ -46,43 +47,19 @@ pub struct BigQuerySinkOptions {
     pub(super) ca_file: Option<PathBuf>,
 }
 
+upsert_setters!(BigQuerySinkOptions);
+
 impl BigQuerySinkOptions {
-    /// The columns that identify a row in an upsert. By default, the table's primary key.
-    #[must_use]
-    pub fn key(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.key = columns.into_iter().map(Into::into).collect();
-        self
-    }
-
-    /// In an upsert, a column of the input that is not stored, and marks the keys to delete.
-    #[must_use]
-    pub fn delete_flag(mut self, column: impl Into<String>) -> Self {
-        self.deletes.delete_flag = Some(column.into());
-        self
-    }
-
-    /// In an upsert, whether to delete every row whose key is not in the input.
-    #[must_use]
-    pub fn delete_missing(mut self, value: bool) -> Self {
-        self.deletes.delete_missing = value;
-        self
-    }
-
     pub(super) fn chosen_mode(&self) -> Mode {
         self.mode.unwrap_or(Mode::Append)
     }
 
     /// Refuses options that do not go together.
     pub(super) fn check(&self) -> Result<()> {
-        let is_upsert = self.chosen_mode() == Mode::Upsert;
         if self.credentials.is_some() && self.access_token.is_some() {
             return Err(Error::invalid("`access_token` and `credentials` exclude each other")
                 .under("access_token"));
         }
-        if !is_upsert && !self.key.is_empty() {
-            let error = Error::invalid("`key` applies only to an upsert").under("key");
-            return Err(error.with_help("Set mode=upsert, or leave `key` out."));
-        }
-        self.deletes.check(is_upsert)
+        self.deletes.check_with_key(&self.key, self.chosen_mode() == Mode::Upsert)
     }
 }

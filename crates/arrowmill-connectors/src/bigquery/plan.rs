@@ -9,8 +9,8 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrowmill_core::{Mode, NewColumns, Rows, SinkContext};
 use arrowmill_formats::{Error, Notice, Place, Result, cast, names};
 
+use super::catalog::Table;
 use super::connect::TableId;
-use super::tables::Table;
 use super::types::{Chooser, Column, check_distinct};
 use super::{BigQuerySinkOptions, values};
 use crate::columns::{Misfits, match_columns};

@@ -11,6 +11,7 @@ use super::connect::TableId;
 use super::jobs::Jobs;
 use super::sql::{atomic, text};
 use super::types::Column;
+use crate::relational::write::{Fate, POSITIONS_TABLE};
 
 /// Longer positions go as a parameter, since a script has at most 1 MB of text. Shorter ones do not,
 /// since bqemulator's scripts take no parameters.
@@ -34,7 +35,7 @@ pub(super) struct Stored {
 
 impl Slot<'_> {
     fn table(&self) -> TableId {
-        self.target.sibling(format!("arrowmill_positions_{}", self.target.table))
+        self.target.sibling(format!("{POSITIONS_TABLE}_{}", self.target.table))
     }
 
     pub(super) async fn read(&self) -> Result<Stored> {
@@ -51,12 +52,12 @@ impl Slot<'_> {
         let Some([revision, json, created]) = row.as_deref() else { return Ok(Stored::default()) };
         let revision =
             revision.parse().map_err(|_| Error::failed(format!("{table} is damaged")))?;
-        let applies = match api.table(self.target).await? {
+        let target = api.table(self.target).await?;
+        let then = Some(created.as_str()).filter(|created| !created.is_empty());
+        let applies = match Fate::of(then, target.as_ref().map(|target| target.created())) {
             _ if revision == 0 => false,
-            // Without a table, only files that had no columns were loaded.
-            _ if created.is_empty() => true,
-            Some(target) if target.created() == created => true,
-            Some(target) if target.json["numRows"] != "0" => {
+            Fate::Kept => true,
+            Fate::Replaced if target.as_ref().is_some_and(|it| it.json["numRows"] != "0") => {
                 return Err(Error::failed(format!(
                     "{} has been replaced since the job {:?} loaded it, and holds rows",
                     self.target, self.job
@@ -66,7 +67,7 @@ impl Slot<'_> {
                      table_created to '' in {table}."
                 )));
             }
-            _ => false,
+            Fate::Replaced | Fate::Dropped => false,
         };
         let positions =
             if applies { Positions::from_json(json.as_bytes())? } else { Positions::default() };

@@ -10,13 +10,14 @@ use async_trait::async_trait;
 
 use super::BigQuerySinkOptions;
 use super::api::Api;
+use super::catalog::Table;
 use super::connect::{self, TableId};
 use super::jobs::Jobs;
 use super::load::BigQueryLoad;
 use super::plan::Plan;
 use super::positions::Slot;
-use super::tables::Table;
 use super::types::Column;
+use crate::builders::shortcuts;
 
 /// Writes rows to a BigQuery table through a Parquet load job, all at once.
 #[derive(Debug, Clone)]
@@ -60,6 +61,8 @@ impl BigQuerySink {
         Ok((id, table, jobs))
     }
 }
+
+shortcuts!(BigQuerySink: mode, key, new_columns);
 
 #[async_trait]
 impl Sink for BigQuerySink {

@@ -10,9 +10,9 @@ use async_trait::async_trait;
 use tokio::task::JoinSet;
 
 use super::ElasticsearchSinkOptions;
-use super::actions::{Item, Plan};
-use super::bulk::Courier;
 use super::mapping::{Mapping, Verdict};
+use super::plan::{Item, Plan};
+use super::sender::Courier;
 use crate::http::HttpMethod;
 use crate::http::page::task_failure;
 

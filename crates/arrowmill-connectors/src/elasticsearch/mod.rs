@@ -3,15 +3,15 @@
 //! It stands on the project's HTTP client. The official crates each speak to only one of the two
 //! products, and would add nothing to these few calls.
 
-mod actions;
-mod bulk;
 mod connect;
 mod hits;
 mod lease;
 mod load;
 mod mapping;
 mod options;
+mod plan;
 mod search;
+mod sender;
 mod sink;
 mod source;
 mod types;

@@ -11,6 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Retry;
+use crate::builders::column_type_setter;
 use crate::http::HttpAuth;
 use crate::keys::DeleteOptions;
 
@@ -72,6 +73,8 @@ pub struct ElasticsearchSourceOptions {
     #[setters(into = false)]
     pub(super) max_keys: Option<usize>,
 }
+
+column_type_setter!(ElasticsearchSourceOptions);
 
 impl ElasticsearchSourceOptions {
     pub(super) fn declared_types(&self) -> IndexMap<String, String> {

@@ -1,7 +1,6 @@
 //! Writing to an index.
 
 use std::fmt;
-use std::path::Path;
 use std::sync::Arc;
 
 use arrow::datatypes::{Schema, SchemaRef};
@@ -9,12 +8,13 @@ use arrowmill_core::{Context, Guarantee, Load, Secret, Sink, SinkContext};
 use arrowmill_formats::{ByteSize, Error, Result, verbatim_field};
 use async_trait::async_trait;
 
-use super::actions::{Plan, VERBS, check_index};
-use super::bulk::Courier;
 use super::connect::Cluster;
 use super::load::{Bulks, Mappings};
 use super::mapping::Mapping;
+use super::plan::{Plan, VERBS, check_index};
+use super::sender::Courier;
 use super::{BulkAction, ElasticsearchSinkOptions};
+use crate::builders::shortcuts;
 
 const REQUEST_SIZE: ByteSize = ByteSize::mib(5);
 
@@ -43,13 +43,6 @@ impl ElasticsearchSink {
         self
     }
 
-    /// Starts a relative `ca_file` from `folder`.
-    #[doc(hidden)]
-    pub fn relative_to(mut self, folder: &Path) -> Self {
-        self.options.access.start_paths_at(folder);
-        self
-    }
-
     async fn bulks(&self, schema: SchemaRef, context: &SinkContext) -> Result<Bulks> {
         let options = &self.options;
         let cluster = Cluster::kept(&self.url, "to", &options.access, context).await?;
@@ -75,6 +68,8 @@ impl ElasticsearchSink {
         Ok(Bulks::new(plan, courier, options.clone(), mappings))
     }
 }
+
+shortcuts!(ElasticsearchSink: mode, key, new_columns, relative_to_access);
 
 #[async_trait]
 impl Sink for ElasticsearchSink {

@@ -1,7 +1,6 @@
 //! Reading an index.
 
 use std::fmt;
-use std::path::Path;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
@@ -18,6 +17,7 @@ use super::connect::Cluster;
 use super::lease::Lease;
 use super::search::{Ask, Search};
 use super::{ElasticsearchSourceOptions, HitField};
+use crate::builders::shortcuts;
 use crate::http::spooled::Spooled;
 
 /// The documents of an Elasticsearch or OpenSearch index, as they were at one moment.
@@ -68,13 +68,6 @@ impl ElasticsearchSource {
         self
     }
 
-    /// Starts a relative `ca_file` from `folder`.
-    #[doc(hidden)]
-    pub fn relative_to(mut self, folder: &Path) -> Self {
-        self.options.access.start_paths_at(folder);
-        self
-    }
-
     fn read_options(&self) -> ReadOptions {
         let options = &self.options;
         // An id that looks like a timestamp must keep its spelling.
@@ -92,6 +85,8 @@ impl ElasticsearchSource {
         options.max_keys.into_iter().fold(read, ReadOptions::max_keys)
     }
 }
+
+shortcuts!(ElasticsearchSource: query, relative_to_access);
 
 #[async_trait]
 impl Source for ElasticsearchSource {

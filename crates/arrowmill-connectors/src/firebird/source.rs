@@ -12,6 +12,7 @@ use super::decode::Fetched;
 use super::settings::Settings;
 use super::types::Kind;
 use super::{FirebirdSourceOptions, call, catalog, connect, probe};
+use crate::builders::sql_source_methods;
 use crate::relational::Dialect;
 use crate::relational::read::{self, Database, Description, Relation, Select};
 
@@ -28,17 +29,13 @@ pub struct FirebirdSource {
 
 impl FirebirdSource {
     /// A source for the database at `url`, such as `firebird://user:password@host/data/shop.fdb`.
-    /// Its options must name a `table` or a `query`.
+    /// Give it a [`table`](Self::table) or a [`query`](Self::query).
     pub fn new(url: impl Into<Secret>) -> Self {
         Self { url: url.into(), options: FirebirdSourceOptions::default() }
     }
-
-    /// Sets all options at once.
-    pub fn options(mut self, options: FirebirdSourceOptions) -> Self {
-        self.options = options;
-        self
-    }
 }
+
+sql_source_methods!(FirebirdSource, FirebirdSourceOptions);
 
 #[async_trait]
 impl Source for FirebirdSource {

@@ -26,8 +26,16 @@ pub(crate) struct DeleteOptions {
 impl DeleteOptions {
     /// Refuses these options in any other mode.
     pub(crate) fn check(&self, is_upsert: bool) -> Result<()> {
-        let given =
-            [("delete_flag", self.delete_flag.is_some()), ("delete_missing", self.delete_missing)];
+        self.check_with_key(&[], is_upsert)
+    }
+
+    /// Refuses these options, and a `key`, in any other mode.
+    pub(crate) fn check_with_key(&self, key: &[String], is_upsert: bool) -> Result<()> {
+        let given = [
+            ("key", !key.is_empty()),
+            ("delete_flag", self.delete_flag.is_some()),
+            ("delete_missing", self.delete_missing),
+        ];
         match given.into_iter().find(|(_, is_given)| *is_given && !is_upsert) {
             Some((name, _)) => Err(Error::invalid(format!("`{name}` applies only to an upsert"))
                 .with_help(format!("Set mode=upsert, or leave `{name}` out."))

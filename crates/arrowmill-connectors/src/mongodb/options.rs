@@ -10,6 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Retry;
+use crate::builders::column_type_setter;
 use crate::relational::cursor::CursorOptions;
 
 /// Which collection is meant, and how its server is reached.
@@ -69,6 +70,8 @@ pub struct MongoSourceOptions {
     #[setters(skip)]
     pub(super) cursor: CursorOptions,
 }
+
+column_type_setter!(MongoSourceOptions);
 
 impl MongoSourceOptions {
     /// A field that grows, such as `updated_at`. Each run then reads only what it has not loaded.

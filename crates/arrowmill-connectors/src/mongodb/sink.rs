@@ -1,7 +1,5 @@
 //! Writing to a collection.
 
-use std::path::Path;
-
 use arrow::datatypes::SchemaRef;
 use arrowmill_core::mask::mask;
 use arrowmill_core::{Context, Guarantee, Load, Secret, Sink, SinkContext};
@@ -11,6 +9,7 @@ use async_trait::async_trait;
 use super::connect::Server;
 use super::write::{Commands, Plan, Target};
 use super::{MongoMode, MongoSinkOptions};
+use crate::builders::shortcuts;
 
 /// Inserts, updates or upserts rows in a MongoDB collection, in bulk.
 ///
@@ -40,10 +39,9 @@ impl MongoSink {
         self
     }
 
-    /// Starts a relative `ca_file` or `cert_file` from `folder`.
-    #[doc(hidden)]
-    pub fn relative_to(mut self, folder: &Path) -> Self {
-        self.options.access.start_paths_at(folder);
+    /// What is done with a row. By default it is inserted.
+    pub fn mode(mut self, mode: MongoMode) -> Self {
+        self.options.mode = mode;
         self
     }
 
@@ -58,6 +56,8 @@ impl MongoSink {
         Ok((plan, target))
     }
 }
+
+shortcuts!(MongoSink: key, relative_to_access);
 
 #[async_trait]
 impl Sink for MongoSink {

@@ -1,6 +1,5 @@
 //! Reading a collection.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
@@ -12,6 +11,7 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use super::MongoSourceOptions;
 use super::connect::Server;
 use super::read::{Declared, Fields, Layout, Narrowing, Query, cursor, documents};
+use crate::builders::shortcuts;
 use crate::relational::cursor::Increment;
 
 const SAMPLE: u32 = 10_000;
@@ -44,14 +44,9 @@ impl MongoSource {
         self.options = options;
         self
     }
-
-    /// Starts a relative `ca_file` or `cert_file` from `folder`.
-    #[doc(hidden)]
-    pub fn relative_to(mut self, folder: &Path) -> Self {
-        self.options.access.start_paths_at(folder);
-        self
-    }
 }
+
+shortcuts!(MongoSource: query, relative_to_access);
 
 #[async_trait]
 impl Source for MongoSource {

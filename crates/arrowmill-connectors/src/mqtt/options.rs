@@ -8,6 +8,7 @@ use derive_setters::Setters;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::builders::tls_setters;
 use crate::retry::Retry;
 use crate::tls::TlsOptions;
 
@@ -90,6 +91,8 @@ pub enum Overload {
     /// Drop the new ones, and count them in the report.
     Drop,
 }
+
+tls_setters!(MqttSourceOptions, tls);
 
 impl MqttSourceOptions {
     /// Subscribes to these topics, which may have wildcards.

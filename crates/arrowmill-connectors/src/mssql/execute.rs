@@ -1,11 +1,12 @@
-//! A connection that executes the user's statements.
+//! One of the connections that execute a column of statements.
 
 use arrowmill_formats::{Error, Result};
 use async_trait::async_trait;
 use tiberius::error::Error as DriverError;
 
 use super::connect::{Session, cause, failure, within};
-use super::load::{BEGIN, alive, run_users};
+use super::load::{BEGIN, alive};
+use super::statements;
 use crate::relational::Dialect;
 use crate::relational::write::{Executor, WriteOptions};
 
@@ -18,14 +19,14 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) async fn new(
+    pub(super) async fn begin(
         mut session: Session,
-        options: &WriteOptions,
         is_alone: bool,
+        options: &WriteOptions,
     ) -> Result<Self> {
         if is_alone {
             session.run(BEGIN).await?;
-            run_users(&mut session, &options.before, "before").await?;
+            statements::run(&mut session, &options.before, "before").await?;
         }
         Ok(Self { session: Some(session), is_alone, after: options.after.clone() })
     }
@@ -59,7 +60,7 @@ impl Executor for Connection {
     }
 
     async fn finish(&mut self) -> Result<()> {
-        run_users(alive(&mut self.session)?, &self.after, "after").await
+        statements::run(alive(&mut self.session)?, &self.after, "after").await
     }
 
     async fn commit(&mut self) -> Result<()> {

@@ -11,8 +11,8 @@ use super::catalog::Table;
 use super::connect::{Session, failure};
 use super::plan::Plan;
 use super::positions::Slot;
-use super::stage;
-use super::writer::Writer;
+use super::sender::Writer;
+use super::{stage, statements};
 use crate::relational::write::WriteOptions;
 
 /// No sink commits until all have finished, so a wait for another sink's lock would never end.
@@ -54,7 +54,7 @@ impl MssqlLoad {
             let target = &Table::find(&mut session, &name).await?;
             context.confirm_revision(Slot { target, job }.read(&mut session).await?.revision())?;
         }
-        run_users(&mut session, &options.before, "before").await?;
+        statements::run(&mut session, &options.before, "before").await?;
         let plan = Arc::new(Plan::new(Table::find(&mut session, &name).await?, schema, options)?);
         for statement in plan.preparations() {
             session.run(&statement).await?;
@@ -76,25 +76,6 @@ impl MssqlLoad {
         let (context, options) = (context.clone(), options.clone());
         Ok(Self { session: Some(session), context, options, plan, writer, has_rows: false })
     }
-}
-
-/// Runs the statements of the option `option`, each as a batch.
-pub(super) async fn run_users(
-    session: &mut Session,
-    statements: &[String],
-    option: &str,
-) -> Result<()> {
-    for statement in statements {
-        session.run(statement).await.map_err(|error| error.under(option))?;
-        if !session.is_in_transaction().await? {
-            return Err(Error::failed(format!(
-                "a statement of `{option}` ended the load's transaction, or began another"
-            ))
-            .with_help("Leave out BEGIN TRANSACTION, COMMIT and ROLLBACK.")
-            .under(option));
-        }
-    }
-    Ok(())
 }
 
 pub(super) fn alive(session: &mut Option<Session>) -> Result<&mut Session> {
@@ -122,7 +103,7 @@ impl Load for MssqlLoad {
         if deletes.delete_missing && self.has_rows {
             session.run(&stage::delete_missing(&self.plan)).await?;
         }
-        run_users(session, &self.options.after, "after").await?;
+        statements::run(session, &self.options.after, "after").await?;
         if let Some(positions) = &commit.positions {
             let slot = Slot { target: &self.plan.table, job: self.context.job_name() };
             slot.write(session, positions).await?;

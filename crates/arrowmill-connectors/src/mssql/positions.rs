@@ -8,6 +8,7 @@ use arrowmill_formats::{Error, Result};
 use super::catalog::Table;
 use super::connect::{Session, get, get_text, literal, quote};
 use super::types::EXACT;
+use crate::relational::write::{Fate, POSITIONS_TABLE as TABLE};
 
 /// The row of one job and one table.
 pub(super) struct Slot<'a> {
@@ -26,23 +27,20 @@ impl Slot<'_> {
         let rows = session.query(&select).await?;
         let Some(row) = rows.first() else { return Ok(Positions::default()) };
         let any_row = format!("SELECT TOP 1 1 FROM {}", self.target.sql());
-        match (get::<i32>(row, 1)?, self.target.id) {
-            // Without a table, only files that had no columns were loaded.
-            (None, _) => {}
-            (then, now) if then == now => {}
-            (_, Some(_)) if session.number(&any_row).await?.is_some() => {
+        match Fate::of(get::<i32>(row, 1)?, self.target.id) {
+            Fate::Kept => Positions::from_json(get_text(row, 0)?.as_bytes()),
+            Fate::Replaced if session.number(&any_row).await?.is_some() => {
                 let (label, job, table) = (self.target.label(), self.job, self.table());
-                return Err(Error::failed(format!(
+                Err(Error::failed(format!(
                     "{label} has rows, but is a later table than the one that the job `{job}` loaded"
                 ))
                 .with_help(format!(
                     "To go on from the stored position, set `table_id` to NULL in {table}. To load \
                      everything again, use `arrowmill position --reset`."
-                )));
+                )))
             }
-            _ => return Ok(Positions::default()),
+            Fate::Replaced | Fate::Dropped => Ok(Positions::default()),
         }
-        Positions::from_json(get_text(row, 0)?.as_bytes())
     }
 
     /// Creates the table of positions. In a load's transaction, it would block the job's other sinks.
@@ -91,7 +89,7 @@ impl Slot<'_> {
     }
 
     fn table(&self) -> String {
-        format!("{}.arrowmill_positions", quote(&self.target.schema))
+        format!("{}.{TABLE}", quote(&self.target.schema))
     }
 
     fn row(&self) -> String {

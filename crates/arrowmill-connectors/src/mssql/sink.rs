@@ -17,9 +17,10 @@ use super::plan::Plan;
 use super::positions::Slot;
 use super::script::Script;
 use super::settings::Settings;
+use crate::builders::{shortcuts, sql_sink_methods};
 use crate::relational::Dialect;
 use crate::relational::write::{
-    Action, ExecuteLoad, ScriptLoad, script_destination, script_path, statement_column,
+    Action, ExecuteLoad, ScriptLoad, script_destination, script_file, script_path, statement_column,
 };
 
 /// Writes rows to a SQL Server table through bulk inserts, in one transaction.
@@ -41,27 +42,12 @@ impl MssqlSink {
         Self { url: url.into(), options, folder: PathBuf::new() }
     }
 
-    /// Sets all options at once. The table stays if they name none.
-    pub fn options(mut self, mut options: MssqlSinkOptions) -> Self {
-        options.write.table = options.write.table.or(self.options.write.table);
-        self.options = options;
-        self
-    }
-
-    /// The folder at which relative paths in the options start.
-    #[doc(hidden)]
-    pub fn relative_to(mut self, folder: impl Into<PathBuf>) -> Self {
-        self.folder = folder.into();
-        self
-    }
-
     fn settings(&self) -> Result<Settings> {
         Settings::new(&self.url, &self.options.connect, &self.folder)
     }
 
     fn action(&self) -> Result<Action<'_>> {
-        self.options.write.check_statements(Dialect::SqlServer)?;
-        self.options.action.checked(&self.options.write)
+        self.options.action.checked(&self.options.write, Dialect::SqlServer)
     }
 
     async fn plan(&self, schema: &Schema, context: &SinkContext) -> Result<Plan> {
@@ -78,6 +64,9 @@ impl MssqlSink {
     }
 }
 
+sql_sink_methods!(MssqlSink, MssqlSinkOptions);
+shortcuts!(MssqlSink: relative_to_folder);
+
 #[async_trait]
 impl Sink for MssqlSink {
     fn guarantee(&self) -> Guarantee {
@@ -93,7 +82,7 @@ impl Sink for MssqlSink {
     }
 
     fn accumulates(&self) -> bool {
-        self.options.write.accumulates() && self.options.action.script.is_none()
+        self.options.action.accumulates(&self.options.write)
     }
 
     fn keeps_positions(&self) -> bool {
@@ -121,11 +110,15 @@ impl Sink for MssqlSink {
 
     async fn check(&self, schema: SchemaRef, context: &SinkContext) -> Result<()> {
         match self.action()? {
+            Action::Load => self.plan(&schema, context).await.map(drop),
+            Action::Script { path, .. } => {
+                script_file(&script_path(&self.folder, path))?;
+                self.plan(&schema, context).await.map(drop)
+            }
             Action::Execute { column, .. } => {
                 statement_column(&schema, column)?;
                 Session::open(self.settings()?).await.map(drop)
             }
-            _ => self.plan(&schema, context).await.map(drop),
         }
     }
 
@@ -146,7 +139,7 @@ impl Sink for MssqlSink {
                 let (column, mut all) = (statement_column(&schema, column)?, Vec::new());
                 for _ in 0..connections {
                     let session = Session::open(self.settings()?).await?;
-                    all.push(Connection::new(session, options, connections == 1).await?);
+                    all.push(Connection::begin(session, connections == 1, options).await?);
                 }
                 Box::new(ExecuteLoad::new(all, column, context))
             }

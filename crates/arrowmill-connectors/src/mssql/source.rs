@@ -17,6 +17,7 @@ use super::connect::{Session, failure, within};
 use super::settings::Settings;
 use super::types::SqlType;
 use super::{MssqlSourceOptions, decode, describe};
+use crate::builders::{shortcuts, sql_source_methods};
 use crate::relational::Dialect;
 use crate::relational::read::{self, Database, Description, Relation, Select, Shape};
 
@@ -31,25 +32,15 @@ pub struct MssqlSource {
 }
 
 impl MssqlSource {
-    /// A source in the database at `url`, such as `mssql://user:password@host/database`. Its
-    /// [options](Self::options) must name a table or a query.
+    /// A source in the database at `url`, such as `mssql://user:password@host/database`. Give it a
+    /// [`table`](Self::table) or a [`query`](Self::query).
     pub fn new(url: impl Into<Secret>) -> Self {
         Self { url: url.into(), options: MssqlSourceOptions::default(), folder: PathBuf::new() }
     }
-
-    /// Sets all options at once.
-    pub fn options(mut self, options: MssqlSourceOptions) -> Self {
-        self.options = options;
-        self
-    }
-
-    /// The folder at which a relative `ca_file` starts.
-    #[doc(hidden)]
-    pub fn relative_to(mut self, folder: impl Into<PathBuf>) -> Self {
-        self.folder = folder.into();
-        self
-    }
 }
+
+sql_source_methods!(MssqlSource, MssqlSourceOptions);
+shortcuts!(MssqlSource: relative_to_folder);
 
 #[async_trait]
 impl Source for MssqlSource {

@@ -12,6 +12,7 @@ use arrowmill_core::Mode;
 use super::connect::quote;
 use super::plan::{Filled, Plan};
 use super::types::{Kind, SqlType};
+use crate::relational::list;
 
 pub(super) const STAGE: &str = "#arrowmill_stage";
 /// The keys that the input has had, for `delete_missing`.
@@ -187,8 +188,4 @@ fn named<'a>(columns: impl Iterator<Item = (usize, &'a Filled)>) -> String {
 fn same_key(plan: &Plan) -> String {
     let pairs = key(plan).map(|(at, filled)| format!("t.{} = s.v{at}", quote(&filled.column.name)));
     pairs.collect::<Vec<_>>().join(" AND ")
-}
-
-fn list(items: impl Iterator<Item = String>) -> String {
-    items.collect::<Vec<_>>().join(", ")
 }

@@ -10,6 +10,7 @@ use uuid::Uuid;
 
 use super::settings::{Encryption, Settings};
 use crate::relational::Dialect;
+pub(super) use crate::relational::list;
 
 /// The limits on silence are as long as every server allows: the other end of a job may be slow.
 const SETUP: &str = "SET NAMES utf8mb4, time_zone = '+00:00', autocommit = 1, sql_notes = 1, \
@@ -206,8 +207,4 @@ pub(super) fn quote(name: &str) -> String {
 
 pub(super) fn literal(text: &str) -> String {
     Dialect::MySql.text(text).unwrap_or_default()
-}
-
-pub(super) fn list(items: impl IntoIterator<Item = String>) -> String {
-    items.into_iter().collect::<Vec<_>>().join(", ")
 }

@@ -1,6 +1,6 @@
 //! MySQL and MariaDB, through `mysql_async`.
 //!
-//! The `reader` streams a statement's rows, which `decode` turns into columns. A load is one
+//! The `source` streams a statement's rows, which `decode` turns into columns. A load is one
 //! transaction: `plan` decides what it will do from the `catalog`, `definition` does what would commit
 //! before it begins, `encode` spells the rows, and the `sender` writes them in groups, straight
 //! into the table or through a `stage`.
@@ -16,7 +16,6 @@ mod load;
 mod options;
 mod plan;
 mod positions;
-mod reader;
 mod refusal;
 mod script;
 mod sender;

@@ -1,24 +1,41 @@
 //! What a load will do, worked out without changing anything.
 
-use arrow::datatypes::Schema;
-use arrowmill_core::{Mode, NewColumns, SinkContext};
-use arrowmill_formats::{Error, Result, names};
+use arrow::datatypes::{Field, Schema};
+use arrowmill_core::{Mode, SinkContext};
+use arrowmill_formats::{Error, Result};
 
 use super::catalog::{Column, Location, Table};
 use super::connect::{Session, list, literal, quote};
 use super::{encode, types};
-use crate::columns::{leave_generated, match_columns};
 use crate::keys::{DeleteFlag, DeleteOptions};
-use crate::relational::write::WriteOptions;
+use crate::relational::write::{self, TableColumn, Target, WriteOptions};
 
-/// A column of the table that the input fills.
-#[derive(Debug)]
-pub(super) struct Filled {
-    /// Its position in the input.
-    pub(super) source: usize,
-    pub(super) column: Column,
-    pub(super) is_key: bool,
-    pub(super) is_new: bool,
+pub(super) type Filled = write::Filled<Column>;
+
+impl TableColumn for Column {
+    fn for_field(field: &Field) -> Result<Self> {
+        let name = field.name();
+        let is_odd = |it: char| it == '\0' || it.len_utf8() == 4;
+        let is_sized = (1..=64).contains(&name.chars().count());
+        if !is_sized || name.ends_with(' ') || name.contains(is_odd) {
+            return Err(Error::failed(format!("{name:?} cannot name a column")).with_help(
+                "Rename it in SQL: a name has 1 to 64 characters, no emoji and no final space.",
+            ));
+        }
+        Ok(Self::new(name.clone(), types::for_new_column(field, 0), "utf8mb4"))
+    }
+
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn is_generated(&self) -> bool {
+        self.is_generated
+    }
+
+    fn is_required(&self) -> bool {
+        self.is_required
+    }
 }
 
 #[derive(Debug)]
@@ -46,107 +63,29 @@ impl Plan {
         let has_columns = !schema.fields().is_empty();
         // The user's statements would look for the table under its own name.
         let has_statements = !options.before.is_empty() || !options.after.is_empty();
-        let mut plan = Self {
-            table: location.describe(session).await?,
-            is_hidden: !location.exists && has_columns && !has_statements,
-            location,
-            filled: Vec::new(),
-            // An input without columns has no rows either, and so nothing to match by key.
-            is_upsert: options.chosen_mode() == Mode::Upsert && has_columns,
-            deletes: options.deletes.clone(),
-            flag: options.deletes.flag(schema, &options.key)?,
-        };
-        plan.fill(schema, options.new_columns)?;
-        if plan.is_upsert {
-            plan.find_key(&options.key, schema)?;
-        } else {
-            plan.check_required()?;
-        }
-        for Filled { source, column, .. } in &plan.filled {
-            encode::check(schema.field(*source).data_type(), column)?;
-        }
-        Ok(plan)
-    }
-
-    fn fill(&mut self, schema: &Schema, new_columns: NewColumns) -> Result<()> {
-        let label = self.location.label();
-        let new_columns = if self.location.exists { new_columns } else { NewColumns::Add };
-        let flag = self.flag.as_ref().map(|flag| flag.column);
-        let stored: Vec<_> = (0..schema.fields().len()).filter(|it| Some(*it) != flag).collect();
-        let existing: Vec<_> = self.table.columns.iter().map(|column| &*column.name).collect();
-        let matched = match_columns(&schema.project(&stored)?, &existing, &label, new_columns)?;
-        for (column, source) in self.table.columns.iter().zip(matched.sources) {
-            match source.map(|source| stored[source]) {
-                Some(_) if column.is_generated => {
-                    leave_generated(&column.name, &label, new_columns)?
-                }
-                Some(source) => {
-                    let column = column.clone();
-                    self.filled.push(Filled { source, column, is_key: false, is_new: false });
-                }
-                None => {}
-            }
-        }
-        for source in matched.added.into_iter().map(|source| stored[source]) {
-            let (field, name) = (schema.field(source), schema.field(source).name());
-            let is_odd = |it: char| it == '\0' || it.len_utf8() == 4;
-            let is_sized = (1..=64).contains(&name.chars().count());
-            if !is_sized || name.ends_with(' ') || name.contains(is_odd) {
-                return Err(Error::failed(format!("{name:?} cannot name a column")).with_help(
-                    "Rename it in SQL: a name has 1 to 64 characters, no emoji and no final space.",
-                ));
-            }
-            let column = Column::new(name.clone(), types::for_new_column(field, 0), "utf8mb4");
-            self.filled.push(Filled { source, column, is_key: false, is_new: true });
-        }
-        Ok(())
-    }
-
-    fn find_key(&mut self, given: &[String], schema: &Schema) -> Result<()> {
-        let label = self.location.label();
-        let primary = self.table.indexes.get("PRIMARY").map(Vec::as_slice).unwrap_or_default();
-        let key = if given.is_empty() { primary } else { given };
-        if key.is_empty() {
-            let lack = if self.location.exists { "has no primary key" } else { "is new" };
-            return Err(Error::failed(format!("an upsert needs `key`, since {label} {lack}"))
-                .with_help("Name the columns that identify a row, as in key=id."));
-        }
-        for name in key {
-            let written = || self.filled.iter().map(|filled| filled.column.name.as_str());
-            let Some(index) = names::find(name, written()) else {
-                return Err(if given.is_empty() {
-                    let message =
-                        format!("the input lacks {name:?}, of the primary key of {label}");
-                    Error::failed(message).with_help("Supply it, or name other columns with `key`.")
-                } else {
-                    Error::invalid(format!("the key {name:?} is not among the columns written"))
-                        .with_help(names::suggest(name, written()))
-                        .under("key")
-                });
-            };
-            let filled = &mut self.filled[index];
-            filled.is_key = true;
-            if filled.is_new {
-                let sql = types::for_new_column(schema.field(filled.source), key.len());
+        let is_hidden = !location.exists && has_columns && !has_statements;
+        // An input without columns has no rows either, and so nothing to match by key.
+        let is_upsert = options.chosen_mode() == Mode::Upsert && has_columns;
+        let table = location.describe(session).await?;
+        let flag = options.deletes.flag(schema, &options.key)?;
+        let target =
+            Target { label: location.label(), exists: location.exists, columns: &table.columns };
+        let mut filled = target.fill(schema, flag.as_ref(), options.new_columns, Ok)?;
+        if is_upsert {
+            let primary = table.indexes.get("PRIMARY").map(Vec::as_slice).unwrap_or_default();
+            let parts = target.mark_key(&mut filled, &options.key, primary)?;
+            for filled in filled.iter_mut().filter(|filled| filled.is_key && filled.is_new) {
+                let sql = types::for_new_column(schema.field(filled.source), parts);
                 filled.column = Column::new(filled.column.name.clone(), sql, "utf8mb4");
             }
+        } else if !table.has_triggers {
+            target.check_required(&filled)?;
         }
-        Ok(())
-    }
-
-    /// Fails if the server would refuse every row.
-    fn check_required(&self) -> Result<()> {
-        let is_filled = |name: &str| self.filled.iter().any(|filled| filled.column.name == name);
-        let lacking = self.table.columns.iter().find(|it| it.is_required && !is_filled(&it.name));
-        let Some(Column { name, .. }) = lacking else { return Ok(()) };
-        if self.table.has_triggers || self.filled.is_empty() {
-            return Ok(());
+        for Filled { source, column, .. } in &filled {
+            encode::check(schema.field(*source).data_type(), column)?;
         }
-        let label = self.location.label();
-        let message = format!(
-            "the input lacks the column {name:?} of {label}, which is NOT NULL and has no default"
-        );
-        Err(Error::failed(message).with_help("Supply it in SQL."))
+        let deletes = options.deletes.clone();
+        Ok(Self { location, table, filled, is_upsert, deletes, flag, is_hidden })
     }
 
     /// The server checks privileges as it prepares a statement.

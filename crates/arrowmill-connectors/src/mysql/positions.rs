@@ -5,8 +5,7 @@ use arrowmill_formats::Result;
 
 use super::catalog::Location;
 use super::connect::{Session, literal};
-
-const TABLE: &str = "arrowmill_positions";
+use crate::relational::write::POSITIONS_TABLE as TABLE;
 
 /// The row of one job and one table.
 pub(super) struct Slot<'a> {

@@ -22,7 +22,7 @@ const LARGEST_PACKET: usize = 1 << 30;
 /// How to reach the server.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
-pub(super) struct LinkOptions {
+pub(super) struct ConnectOptions {
     /// How long to wait for a connection. By default 10s.
     pub(super) connect_timeout: Option<Interval>,
     /// How long to wait for any one answer of the server. By default there is no limit.
@@ -55,7 +55,7 @@ pub(super) struct Settings {
 impl Settings {
     /// Paths in `options` start at `folder`. No message quotes the URL: where it is malformed, any
     /// part of it may be a part of the password.
-    pub(super) fn new(url: &Secret, options: &LinkOptions, folder: &Path) -> Result<Self> {
+    pub(super) fn new(url: &Secret, options: &ConnectOptions, folder: &Path) -> Result<Self> {
         let malformed = |why: &str| {
             Error::invalid(format!("the MySQL URL {why}")).with_help(
                 "Write mysql://user:password@host:port/database, and percent-encode any of \

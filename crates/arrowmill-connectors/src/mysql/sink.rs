@@ -4,9 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::datatypes::{Schema, SchemaRef};
-use arrowmill_core::{
-    Context, Guarantee, Load, Mode, NewColumns, Positions, Secret, Sink, SinkContext,
-};
+use arrowmill_core::{Context, Guarantee, Load, Positions, Secret, Sink, SinkContext};
 use arrowmill_formats::Result;
 use async_trait::async_trait;
 
@@ -19,6 +17,7 @@ use super::plan::Plan;
 use super::positions::Slot;
 use super::script::Script;
 use super::settings::Settings;
+use crate::builders::{shortcuts, sql_sink_methods};
 use crate::relational::write::{
     Action, ExecuteLoad, ScriptLoad, script_destination, script_file, script_path, statement_column,
 };
@@ -40,46 +39,12 @@ impl MySqlSink {
         Self { url: url.into(), options, folder: PathBuf::new() }
     }
 
-    /// Sets all options at once. The table stays if they name none.
-    pub fn options(mut self, mut options: MySqlSinkOptions) -> Self {
-        let table = self.options.write.table.filter(|table| !table.is_empty());
-        options.write.table = options.write.table.or(table);
-        self.options = options;
-        self
-    }
-
-    /// What happens to the rows that the table holds. By default they stay.
-    pub fn mode(mut self, mode: Mode) -> Self {
-        self.options = self.options.mode(mode);
-        self
-    }
-
-    /// The columns that identify a row in an upsert. By default, the table's primary key.
-    pub fn key(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.options = self.options.key(columns);
-        self
-    }
-
-    /// What to do with a column that the table lacks. By default the run fails.
-    pub fn new_columns(mut self, new_columns: NewColumns) -> Self {
-        self.options = self.options.new_columns(new_columns);
-        self
-    }
-
-    /// The folder at which relative paths start.
-    #[doc(hidden)]
-    pub fn relative_to(mut self, folder: impl Into<PathBuf>) -> Self {
-        self.folder = folder.into();
-        self
-    }
-
     fn settings(&self) -> Result<Settings> {
-        Settings::new(&self.url, &self.options.link, &self.folder)
+        Settings::new(&self.url, &self.options.connect, &self.folder)
     }
 
     fn action(&self) -> Result<Action<'_>> {
-        self.options.write.check_statements(Dialect::MySql)?;
-        self.options.action.checked(&self.options.write)
+        self.options.action.checked(&self.options.write, Dialect::MySql)
     }
 
     /// Checks the options, and then connects.
@@ -103,6 +68,9 @@ impl MySqlSink {
     }
 }
 
+sql_sink_methods!(MySqlSink, MySqlSinkOptions);
+shortcuts!(MySqlSink: relative_to_folder);
+
 #[async_trait]
 impl Sink for MySqlSink {
     fn guarantee(&self) -> Guarantee {
@@ -119,7 +87,7 @@ impl Sink for MySqlSink {
     }
 
     fn accumulates(&self) -> bool {
-        self.options.write.accumulates() && self.options.action.script.is_none()
+        self.options.action.accumulates(&self.options.write)
     }
 
     fn keeps_positions(&self) -> bool {

@@ -14,11 +14,11 @@ use tokio_postgres::types::Type;
 
 use super::catalog::{self, Location};
 use super::connect::Session;
-use super::copier::{Copier, Destination};
 use super::encode::{self, Values};
 use super::piece::Piece;
 use super::plan::Plan;
 use super::positions::Slot;
+use super::sender::{Copier, Destination};
 use super::stage::{self, Stage};
 use super::watch::Watch;
 use super::{refusal, statements};

@@ -1,16 +1,16 @@
 //! PostgreSQL, through `tokio-postgres`.
 //!
 //! A load is one transaction. `plan` decides what it will do from the `catalog`, `encode`
-//! turns columns into binary `COPY` rows, and `copier` sends them: straight into the table, or
+//! turns columns into binary `COPY` rows, and `sender` sends them: straight into the table, or
 //! into a `stage` that one statement merges at the end.
 //!
 //! The `source` fetches binary `COPY` rows, which `decode` turns into columns.
 
 mod catalog;
 mod connect;
-mod copier;
 mod decode;
 mod encode;
+mod execute;
 mod isolate;
 mod load;
 mod merge;
@@ -22,6 +22,7 @@ mod positions;
 mod refusal;
 mod replace;
 mod script;
+mod sender;
 mod sink;
 mod source;
 mod spell;

@@ -2,6 +2,7 @@
 
 use arrowmill_formats::{Error, Result};
 
+pub(super) use crate::relational::list;
 use crate::relational::{Dialect, TableName};
 
 /// The server cuts a longer name without an error.
@@ -15,11 +16,6 @@ pub(super) fn quote(name: &str) -> String {
 /// As much of a name as the server keeps.
 pub(super) fn shorten(name: &str) -> &str {
     &name[..name.floor_char_boundary(NAME_BYTES)]
-}
-
-/// Joins pieces of SQL with commas.
-pub(super) fn list(items: impl IntoIterator<Item = String>) -> String {
-    items.into_iter().collect::<Vec<_>>().join(", ")
 }
 
 /// Reads what the `table` option says.

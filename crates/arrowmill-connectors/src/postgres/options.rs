@@ -26,8 +26,7 @@ action_setters!(PostgresSinkOptions, action);
 
 impl PostgresSinkOptions {
     pub(super) fn checked_action(&self) -> Result<Action<'_>> {
-        self.write.check_statements(Dialect::Postgres)?;
-        self.action.checked(&self.write)
+        self.action.checked(&self.write, Dialect::Postgres)
     }
 
     /// Refuses options that cannot be right whatever the server holds, and gives the table's name.

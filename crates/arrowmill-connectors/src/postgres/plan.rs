@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use arrow::datatypes::{Field, Schema};
-use arrowmill_core::{Context, Mode, NewColumns, SinkContext};
-use arrowmill_formats::{Error, Notice, Place, Result, names};
+use arrowmill_core::{Context, Mode, SinkContext};
+use arrowmill_formats::{Error, Notice, Place, Result};
 use tokio_postgres::types::Type;
 
 use super::catalog::{self, Column, Location, Table};
@@ -13,18 +13,46 @@ use super::encode;
 use super::names::{NAME_BYTES, list, quote, shorten};
 use super::replace::{self, Clearing};
 use super::types::PgType;
-use crate::columns::{leave_generated, match_columns};
 use crate::keys::DeleteFlag;
-use crate::relational::write::WriteOptions;
+use crate::relational::write::{self, TableColumn, Target, WriteOptions};
 
-/// A column of the table that the input fills.
-#[derive(Debug)]
-pub(super) struct Filled {
-    /// Its position in the input.
-    pub(super) source: usize,
-    pub(super) column: Column,
-    pub(super) is_key: bool,
-    is_new: bool,
+pub(super) type Filled = write::Filled<Column>;
+
+impl TableColumn for Column {
+    fn for_field(field: &Field) -> Result<Self> {
+        if field.name().is_empty() || field.name().contains('\0') {
+            return Err(Error::failed(format!("{:?} cannot name a column", field.name()))
+                .with_help("Rename it in SQL."));
+        }
+        Ok(Self {
+            name: field.name().clone(),
+            pg_type: PgType::for_new_column(field),
+            collate: String::new(),
+            is_required: false,
+            is_generated: false,
+            is_always_identity: false,
+        })
+    }
+
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn is_generated(&self) -> bool {
+        self.is_generated
+    }
+
+    fn is_required(&self) -> bool {
+        self.is_required
+    }
+
+    fn fixed_as(&self) -> Option<&'static str> {
+        self.is_always_identity.then_some("GENERATED ALWAYS")
+    }
+
+    fn kept_name(name: &str) -> &str {
+        shorten(name)
+    }
 }
 
 #[derive(Debug)]
@@ -57,119 +85,24 @@ impl Plan {
         let is_upsert = mode == Mode::Upsert && !schema.fields().is_empty();
         options.deletes.check_job(context)?;
         let flag = options.deletes.flag(schema, &options.key)?;
-        let is_stored = |column: &usize| flag.as_ref().is_none_or(|flag| flag.column != *column);
-        let stored: Vec<_> = (0..schema.fields().len()).filter(is_stored).collect();
-        let deletes_missing = options.deletes.delete_missing;
-        let mut plan = Self {
-            location,
-            table,
-            filled: Vec::new(),
-            is_upsert,
-            clearing,
-            flag,
-            deletes_missing,
+        let target = Target {
+            label: location.label(),
+            exists: location.oid.is_some(),
+            columns: &table.columns,
         };
-        plan.fill(&schema.project(&stored)?, options.new_columns, context)?;
-        plan.filled.iter_mut().for_each(|filled| filled.source = stored[filled.source]);
+        let shorten = |stored: Schema| shortened(&stored, &table.columns, context);
+        let mut filled = target.fill(schema, flag.as_ref(), options.new_columns, shorten)?;
         if is_upsert {
-            plan.find_key(&options.key)?;
-        } else {
-            plan.check_required()?;
+            target.mark_key(&mut filled, &options.key, &table.primary_key)?;
+        } else if !table.has_before_triggers {
+            target.check_required(&filled)?;
         }
-        for Filled { source, column, .. } in &plan.filled {
+        for Filled { source, column, .. } in &filled {
             encode::check(schema.field(*source).data_type(), &column.pg_type)
                 .map_err(|error| error.at(Place::default().column(&column.name)))?;
         }
-        Ok(plan)
-    }
-
-    fn fill(&mut self, schema: &Schema, new_columns: NewColumns, context: &Context) -> Result<()> {
-        let label = self.location.label();
-        let new_columns = if self.location.oid.is_some() { new_columns } else { NewColumns::Add };
-        let existing: Vec<_> = self.table.columns.iter().map(|column| &*column.name).collect();
-        let schema = shortened(schema, &existing, context)?;
-        let matched = match_columns(&schema, &existing, &label, new_columns)?;
-        for (column, source) in self.table.columns.iter().zip(matched.sources) {
-            match source {
-                Some(_) if column.is_generated => {
-                    leave_generated(&column.name, &label, new_columns)?
-                }
-                Some(source) => {
-                    let column = column.clone();
-                    self.filled.push(Filled { source, column, is_key: false, is_new: false });
-                }
-                None => {}
-            }
-        }
-        for source in matched.added {
-            let field = schema.field(source);
-            if field.name().is_empty() || field.name().contains('\0') {
-                return Err(Error::failed(format!("{:?} cannot name a column", field.name()))
-                    .with_help("Rename it in SQL."));
-            }
-            let column = Column {
-                name: field.name().clone(),
-                pg_type: PgType::for_new_column(field),
-                collate: String::new(),
-                is_required: false,
-                is_generated: false,
-                is_always_identity: false,
-            };
-            self.filled.push(Filled { source, column, is_key: false, is_new: true });
-        }
-        Ok(())
-    }
-
-    fn find_key(&mut self, given: &[String]) -> Result<()> {
-        let label = self.location.label();
-        let key = if given.is_empty() { &self.table.primary_key } else { given };
-        if key.is_empty() {
-            let lack = if self.location.oid.is_some() { "has no primary key" } else { "is new" };
-            return Err(Error::failed(format!("an upsert needs `key`, since {label} {lack}"))
-                .with_help("Name the columns that identify a row, as in key=id."));
-        }
-        for name in key {
-            let filled = || self.filled.iter().map(|filled| filled.column.name.as_str());
-            let found = match given {
-                [] => filled().position(|filled| filled == name),
-                _ => names::find(name, filled()).or_else(|| names::find(shorten(name), filled())),
-            };
-            let index = found.ok_or_else(|| match given {
-                [] => Error::failed(format!(
-                    "the input lacks {name:?}, of the primary key of {label}"
-                ))
-                .with_help("Supply it, or name other columns with `key`."),
-                _ => Error::invalid(format!("the key {name:?} is not among the columns written"))
-                    .with_help(names::suggest(name, filled()))
-                    .under("key"),
-            })?;
-            self.filled[index].is_key = true;
-        }
-        match self.filled.iter().find(|filled| filled.column.is_always_identity && !filled.is_key) {
-            None => Ok(()),
-            Some(Filled { column, .. }) => Err(Error::failed(format!(
-                "the column {:?} of {label} is GENERATED ALWAYS, so an upsert cannot update it",
-                column.name
-            ))
-            .with_help("Leave it out in SQL, or make it the key.")),
-        }
-    }
-
-    /// Fails if the server would refuse every row.
-    fn check_required(&self) -> Result<()> {
-        let is_filled = |name: &str| self.filled.iter().any(|filled| filled.column.name == name);
-        let mut required = self.table.columns.iter().filter(|column| column.is_required);
-        match required.find(|column| !is_filled(&column.name)) {
-            Some(column) if !self.table.has_before_triggers && !self.filled.is_empty() => {
-                Err(Error::failed(format!(
-                    "the input lacks the column {:?} of {}, which is NOT NULL and has no default",
-                    column.name,
-                    self.location.label()
-                ))
-                .with_help("Supply it in SQL."))
-            }
-            _ => Ok(()),
-        }
+        let deletes_missing = options.deletes.delete_missing;
+        Ok(Self { location, table, filled, is_upsert, clearing, flag, deletes_missing })
     }
 
     pub(super) fn key(&self) -> impl Iterator<Item = &str> {
@@ -287,12 +220,13 @@ impl Plan {
 }
 
 /// `schema` with its names as the server would keep them.
-fn shortened(schema: &Schema, existing: &[&str], context: &Context) -> Result<Schema> {
+fn shortened(schema: &Schema, existing: &[Column], context: &Context) -> Result<Schema> {
+    let exists = |name: &str| existing.iter().any(|column| column.name == name);
     let mut seen = HashMap::new();
     let shorten = |field: &std::sync::Arc<Field>| {
         let name = field.name().clone();
         // In an encoding other than UTF-8, the server may have kept more.
-        let short = if existing.contains(&&*name) { &name } else { shorten(&name) }.to_owned();
+        let short = if exists(&name) { &name } else { shorten(&name) }.to_owned();
         if let Some(other) = seen.insert(short.clone(), name.clone()).filter(|other| *other != name)
         {
             return Err(Error::failed(format!(
@@ -301,7 +235,7 @@ fn shortened(schema: &Schema, existing: &[&str], context: &Context) -> Result<Sc
             ))
             .with_help("Rename one of them in SQL."));
         }
-        if short != name && !existing.contains(&&*short) {
+        if short != name && !exists(&short) {
             let message = format!("PostgreSQL keeps {NAME_BYTES} bytes of a name, here {short:?}");
             context.warn(Notice::new(message, Place::default().column(name)));
         }

@@ -12,8 +12,7 @@ use tokio_postgres::types::{Oid, ToSql, Type};
 use super::catalog::Location;
 use super::connect::{Session, cause, get};
 use super::names::quote;
-
-const TABLE: &str = "arrowmill_positions";
+use crate::relational::write::{Fate, POSITIONS_TABLE as TABLE};
 
 /// The row of one job and one table.
 pub(super) struct Slot<'a> {
@@ -34,14 +33,11 @@ impl Slot<'_> {
         );
         let rows = self.query(&select, &[]).await?;
         let Some(row) = rows.first() else { return Ok(Positions::default()) };
-        match (get::<Option<Oid>>(row, 1)?, self.target.oid) {
-            // Without a table, only files that had no columns were loaded.
-            (None, _) => {}
-            (then, now) if then == now => {}
-            (_, Some(_)) if self.has_rows().await? => return Err(self.replaced()),
-            _ => return Ok(Positions::default()),
+        match Fate::of(get::<Option<Oid>>(row, 1)?, self.target.oid) {
+            Fate::Kept => Positions::from_json(get::<&str>(row, 0)?.as_bytes()),
+            Fate::Replaced if self.has_rows().await? => Err(self.replaced()),
+            Fate::Replaced | Fate::Dropped => Ok(Positions::default()),
         }
-        Positions::from_json(get::<&str>(row, 0)?.as_bytes())
     }
 
     /// Fails unless the user could store positions, and changes nothing.

@@ -3,20 +3,19 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{Schema, SchemaRef};
-use arrowmill_core::{
-    Context, Guarantee, Load, Mode, NewColumns, Positions, Secret, Sink, SinkContext,
-};
+use arrowmill_core::{Context, Guarantee, Load, Positions, Secret, Sink, SinkContext};
 use arrowmill_formats::{Notice, Place, Result};
 use async_trait::async_trait;
 
 use super::PostgresSinkOptions;
 use super::catalog;
 use super::connect::{Session, Settings};
+use super::execute::Connection;
 use super::load::PostgresLoad;
 use super::plan::Plan;
 use super::positions::Slot;
 use super::script::Script;
-use super::statements::Connection;
+use crate::builders::sql_sink_methods;
 use crate::relational::Dialect;
 use crate::relational::write::{
     Action, ExecuteLoad, ScriptLoad, script_destination, script_file, script_path, statement_column,
@@ -34,32 +33,6 @@ impl PostgresSink {
     /// `postgres://user@host/database`. The `PG*` variables supply what the URL leaves out.
     pub fn new(url: impl Into<Secret>, table: impl Into<String>) -> Self {
         Self { url: url.into(), options: PostgresSinkOptions::default().table(table) }
-    }
-
-    /// Sets all options at once. The table stays if they name none.
-    pub fn options(mut self, mut options: PostgresSinkOptions) -> Self {
-        let table = self.options.write.table.filter(|table| !table.is_empty());
-        options.write.table = options.write.table.or(table);
-        self.options = options;
-        self
-    }
-
-    /// What happens to the rows that the table holds. By default they stay.
-    pub fn mode(mut self, mode: Mode) -> Self {
-        self.options = self.options.mode(mode);
-        self
-    }
-
-    /// The columns that identify a row in an upsert. By default, the table's primary key.
-    pub fn key(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.options = self.options.key(columns);
-        self
-    }
-
-    /// What to do with a column that the table lacks. By default the run fails.
-    pub fn new_columns(mut self, new_columns: NewColumns) -> Self {
-        self.options = self.options.new_columns(new_columns);
-        self
     }
 
     /// Looks for a relative `script` in `folder`, as a job file does.
@@ -108,6 +81,8 @@ impl PostgresSink {
     }
 }
 
+sql_sink_methods!(PostgresSink, PostgresSinkOptions);
+
 #[async_trait]
 impl Sink for PostgresSink {
     fn guarantee(&self) -> Guarantee {
@@ -123,7 +98,7 @@ impl Sink for PostgresSink {
     }
 
     fn accumulates(&self) -> bool {
-        self.options.write.accumulates() && self.options.action.script.is_none()
+        self.options.action.accumulates(&self.options.write)
     }
 
     fn keeps_positions(&self) -> bool {

@@ -15,13 +15,13 @@ use parking_lot::Mutex;
 use tokio_postgres::types::Type;
 
 use super::connect::{Session, get};
-use super::copier::Destination;
 use super::isolate::{self, Search, Step};
 use super::merge::{self, columns, key, statement};
 use super::names::{list, quote};
 use super::plan::Plan;
 use super::refusal::Refusal;
 use super::replace::{Clearing, USE_UPSERT};
+use super::sender::Destination;
 use super::types::PgType;
 
 const NAME: &str = "arrowmill_stage";

@@ -7,4 +7,4 @@ pub(crate) mod read;
 pub(crate) mod write;
 
 pub(crate) use self::dialect::{Dialect, hex};
-pub(crate) use self::names::{Name, TableName};
+pub(crate) use self::names::{Name, TableName, list};

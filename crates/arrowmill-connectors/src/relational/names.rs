@@ -67,6 +67,11 @@ impl Name {
     }
 }
 
+/// Names or expressions with commas between them.
+pub(crate) fn list(items: impl IntoIterator<Item = String>) -> String {
+    items.into_iter().collect::<Vec<_>>().join(", ")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

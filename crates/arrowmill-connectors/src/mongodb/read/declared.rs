@@ -9,7 +9,7 @@ use arrowmill_formats::{Result, Types, cast};
 use indexmap::IndexMap;
 use mongodb::bson::RawBsonRef;
 
-use super::build::{Builder, Cell, Origin};
+use super::decode::{Builder, Cell, Origin};
 use super::shape::Shape;
 use crate::mongodb::types::Mark;
 

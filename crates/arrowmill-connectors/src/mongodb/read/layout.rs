@@ -9,8 +9,8 @@ use arrowmill_formats::values::sql_type_name;
 use arrowmill_formats::{BadRow, Decoded, Detected, Error, ErrorKind, Place, Result, names};
 use mongodb::bson::{RawBsonRef, RawDocument};
 
-use super::build::{Builder, Origin};
 use super::declared::{self, Declared, OTHERS};
+use super::decode::{Builder, Origin};
 use super::shape::{Fields, Shape};
 use crate::mongodb::json::{self, Style};
 use crate::mongodb::types::Mark;

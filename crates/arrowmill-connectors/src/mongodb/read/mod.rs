@@ -1,8 +1,8 @@
 //! From documents to columns.
 
-mod build;
 pub(super) mod cursor;
 mod declared;
+mod decode;
 mod layout;
 mod query;
 mod shape;

@@ -13,9 +13,9 @@ use foldhash::HashMap;
 use foldhash::quality::FixedState;
 use mongodb::bson::{RawBsonRef, RawDocument};
 
+use super::catalog::Limits;
 use super::plan::Plan;
 use super::statements::{Statements, Verb};
-use super::target::Limits;
 use crate::columns::Misfits;
 use crate::mongodb::json::{self, malformed};
 

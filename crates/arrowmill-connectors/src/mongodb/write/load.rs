@@ -8,8 +8,8 @@ use arrowmill_formats::{Error, Result, batch_bytes};
 use async_trait::async_trait;
 use tokio::task::JoinSet;
 
-use super::courier::{Courier, Parcel};
 use super::lanes::{Packed, pack};
+use super::sender::{Courier, Parcel};
 use super::{Plan, Target};
 use crate::Retry;
 use crate::mongodb::MongoMode;

@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use arrowmill_core::{Guarantee, NewColumns};
+use arrowmill_core::{Guarantee, Mode, NewColumns};
 use arrowmill_formats::{ByteSize, Error, Result};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::WriteOptions;
+use crate::relational::Dialect;
 
 const MOST_CONNECTIONS: usize = 64;
 
@@ -36,8 +37,9 @@ pub(crate) enum Action<'a> {
 }
 
 impl ActionOptions {
-    /// Refuses the options that do not go together.
-    pub(crate) fn checked(&self, write: &WriteOptions) -> Result<Action<'_>> {
+    /// Refuses the options that do not go together, and statements that would end the load.
+    pub(crate) fn checked(&self, write: &WriteOptions, dialect: Dialect) -> Result<Action<'_>> {
+        write.check_statements(dialect)?;
         let (scripts, executes) = (self.script.is_some(), self.execute.is_some());
         refuse(
             "needs `script`",
@@ -71,6 +73,13 @@ impl ActionOptions {
     /// Whether a table is loaded, and so whether positions can be kept beside it.
     pub(crate) fn loads(&self) -> bool {
         self.script.is_none() && self.execute.is_none()
+    }
+
+    /// What `Sink::accumulates` answers.
+    pub(crate) fn accumulates(&self, write: &WriteOptions) -> bool {
+        write.chosen_mode() != Mode::Replace
+            && !write.deletes.delete_missing
+            && self.script.is_none()
     }
 
     pub(crate) fn guarantee(&self) -> Guarantee {

@@ -54,20 +54,9 @@ impl WriteOptions {
         self.mode.unwrap_or(Mode::Append)
     }
 
-    /// What `Sink::accumulates` answers.
-    pub(crate) fn accumulates(&self) -> bool {
-        self.chosen_mode() != Mode::Replace && !self.deletes.delete_missing
-    }
-
     /// Refuses options that cannot be right whatever the server holds, and gives the table's name.
     pub(crate) fn checked_table(&self) -> Result<TableName> {
-        let is_upsert = self.chosen_mode() == Mode::Upsert;
-        if !self.key.is_empty() && !is_upsert {
-            return Err(Error::invalid("`key` applies only to an upsert")
-                .with_help("Set mode=upsert, or leave `key` out.")
-                .under("key"));
-        }
-        self.deletes.check(is_upsert)?;
+        self.deletes.check_with_key(&self.key, self.chosen_mode() == Mode::Upsert)?;
         let table = self.table.as_deref().ok_or_else(|| {
             Error::invalid("a database sink needs the option `table`")
                 .with_help("Name the table to write, as in table=orders.")
@@ -76,7 +65,7 @@ impl WriteOptions {
     }
 
     /// Refuses a `before` or an `after` that would end the load's transaction.
-    pub(crate) fn check_statements(&self, dialect: Dialect) -> Result<()> {
+    pub(super) fn check_statements(&self, dialect: Dialect) -> Result<()> {
         for (name, list) in [("before", &self.before), ("after", &self.after)] {
             if let Some(why) = list.iter().find_map(|sql| guard::objection(sql, dialect)) {
                 return Err(Error::invalid(format!("`{name}` {why}"))
@@ -104,27 +93,9 @@ macro_rules! write_setters {
                 self
             }
 
-            /// The columns that identify a row in an upsert. By default, the table's primary key.
-            pub fn key(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-                self.$field.key = columns.into_iter().map(Into::into).collect();
-                self
-            }
-
             /// What to do with a column that the table lacks. By default the run fails.
             pub fn new_columns(mut self, new_columns: arrowmill_core::NewColumns) -> Self {
                 self.$field.new_columns = new_columns;
-                self
-            }
-
-            /// In an upsert, a column that is not stored and marks the keys to delete.
-            pub fn delete_flag(mut self, column: impl Into<String>) -> Self {
-                self.$field.deletes.delete_flag = Some(column.into());
-                self
-            }
-
-            /// In an upsert, whether to delete every row whose key is not in the input.
-            pub fn delete_missing(mut self, deletes: bool) -> Self {
-                self.$field.deletes.delete_missing = deletes;
                 self
             }
 
@@ -140,6 +111,7 @@ macro_rules! write_setters {
                 self
             }
         }
+        $crate::builders::upsert_setters!($options, $field);
     };
 }
 pub(crate) use write_setters;

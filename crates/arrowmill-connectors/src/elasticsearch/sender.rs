@@ -11,9 +11,9 @@ use arrowmill_formats::{Error, Result};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::actions::Item;
 use super::connect::{Cluster, Miss};
 use super::hits::reason;
+use super::plan::Item;
 use crate::http::HttpMethod;
 use crate::retry::{Fault, pause};
 

@@ -15,11 +15,11 @@ use mongodb::bson::{Bson, Document, RawBsonRef, RawDocument, RawDocumentBuf, doc
 use mongodb::error::ErrorKind;
 use serde_json::json;
 
+use super::catalog::Target;
 use super::encode::{enclose, head, index_name, nest};
 use super::lanes::{Command, Statement, fingerprint, first_value};
 use super::plan::{ID, Plan};
 use super::statements::Verb;
-use super::target::Target;
 use crate::Retry;
 use crate::mongodb::MongoMode;
 use crate::mongodb::connect::Trouble;
