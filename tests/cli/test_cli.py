@@ -5,11 +5,11 @@ import os
 import pty
 import signal
 import subprocess
-import time
 
 import pytest
 
 from support.command import TIMEOUT_SECONDS
+from support.waiting import until
 
 ORDERS = "id,city,total\n1,Oslo,2.5\n2,Lima,4\n3,Oslo,1\n"
 ONE_BAD_ROW = "id,n\n1,5\n2,lots\n3,7\n"
@@ -23,13 +23,6 @@ def orders(cli):
 
 def records(outcome):
     return [json.loads(line) for line in outcome.text.splitlines()]
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + TIMEOUT_SECONDS
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def test_data_goes_to_stdout_and_the_summary_to_stderr(cli, orders):
@@ -186,7 +179,7 @@ def test_a_signal_stops_a_run_that_waits_for_input(cli, stop):
     ) as process:
         process.stdin.write(b"n\n" + b"1234567\n" * 500_000)
         process.stdin.flush()
-        wait_until(lambda: "report.json" in cli.files())
+        until(lambda: "report.json" in cli.files())
         process.send_signal(stop)
         assert process.wait(TIMEOUT_SECONDS) == 1
     assert cli.json("report.json")["status"] == "stopped"
@@ -214,7 +207,7 @@ def test_progress_is_drawn_on_a_terminal(cli):
         os.close(terminal)
         os.set_blocking(screen, False)
         with open(screen, "rb", buffering=0) as drawn:
-            wait_until(lambda: b"B/s" in (drawn.read(4096) or b""))
+            until(lambda: b"B/s" in (drawn.read(4096) or b""))
             process.communicate(ORDERS.encode(), TIMEOUT_SECONDS)
     assert process.returncode == 0
 

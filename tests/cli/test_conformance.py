@@ -11,6 +11,7 @@ import pytest
 
 from support import adapters
 from support.adapters import Absent, Adapter
+from support.command import flagged
 from support.cutting_proxy import cutting_proxy
 
 for module in pkgutil.iter_modules(adapters.__path__):
@@ -50,7 +51,7 @@ def load(sink, rows, *options, table="t", port=None, flags=(), **run):
     cli = sink.cli
     is_text = isinstance(rows, str)
     source = cli.write("in.csv", rows) if is_text else cli.write_parquet("in.parquet", rows)
-    settings = [part for option in options for part in ("-o", option)]
+    settings = flagged("-o", *options)
     outcome = cli.run("copy", source, *sink.destination(table, port), *settings, *flags, **run)
     files = [cli.read(name) for name in ("bad.jsonl", "report.json") if name in cli.files()]
     assert sink.password not in "".join([outcome.text, outcome.stderr, *files])

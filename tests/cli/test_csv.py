@@ -9,7 +9,7 @@ from decimal import Decimal
 import pyarrow as pa
 import pytest
 
-from support.command import Cli
+from support.command import Cli, flagged
 
 # Enough rows of a few bytes to lie beyond the sample.
 BEYOND_SAMPLE = 20_000
@@ -86,7 +86,7 @@ def test_a_column_in_doubt_is_text_until_an_option_settles_it(cli: Cli) -> None:
 def test_options_describe_an_unusual_file(cli: Cli) -> None:
     source = cli.write("in.csv", "made today\n'a:b':-1\nc:2\n")
     options = ["skip=1", "delimiter=:", "quote='", "header=false", "nulls=-1,?"]
-    table = cli.load(source, *(word for option in options for word in ("-i", option)))
+    table = cli.load(source, *flagged("-i", *options))
     assert table.to_pydict() == {"column_1": ["a:b", "c"], "column_2": [None, 2]}
     as_text = cli.load(cli.write("in.csv", "a\n1.50\n"), "-i", "types=text")
     assert as_text.to_pydict() == {"a": ["1.50"]}

@@ -1,13 +1,12 @@
 """A folder's manifest: commits that were cut off, runs at once, and positions."""
 
 import json
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
 import pytest
 
-from support.command import TIMEOUT_SECONDS
+from support.waiting import until
 
 BY_P = ("-o", "partition_by=p")
 MANIFEST = "set/_arrowmill/00000000000000000007.json"
@@ -93,11 +92,7 @@ def test_staged_files_go_once_their_run_is_dead_and_not_before(cli):
     with cli.spawn("copy", "-", "set/", *options) as process:
         process.stdin.write(b"some text\n" * 500_000)
         process.stdin.flush()
-        deadline = time.monotonic() + TIMEOUT_SECONDS
-        while not (staged := list(cli.folder.glob("set/_arrowmill/*/*.tmp"))):
-            assert process.poll() is None
-            assert time.monotonic() < deadline
-            time.sleep(0.05)
+        staged = until(lambda: list(cli.folder.glob("set/_arrowmill/*/*.tmp")), process)
         cli.run("copy", "-", "set/", stdin="id\n1\n")
         assert staged[0].exists()
     cli.run("copy", "-", "set/", stdin="id\n2\n")

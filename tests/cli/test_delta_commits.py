@@ -2,15 +2,15 @@
 
 import shutil
 import signal
-import time
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from support.command import TIMEOUT_SECONDS, Outcome
-from support.delta import CREATE, rows, snapshot
+from support.delta import CREATE, race, rows, snapshot
+from support.waiting import until
 
 COUNT = 400_000
 
@@ -23,10 +23,7 @@ def loading(cli, *options):
     with cli.spawn("copy", "-", "t", "-i", "format=csv", *CREATE, *options) as process:
         process.stdin.write(b"id\n" + b"1000000\n" * COUNT)
         process.stdin.flush()
-        deadline = time.monotonic() + TIMEOUT_SECONDS
-        while set((cli.folder / "t").glob(ours)) == before:
-            assert process.poll() is None and time.monotonic() < deadline
-            time.sleep(0.05)
+        until(lambda: set((cli.folder / "t").glob(ours)) != before, process)
         yield process
 
 
@@ -48,14 +45,7 @@ def test_an_append_follows_one_that_added_a_column(cli):
 
 
 def test_racing_first_loads_all_land(cli):
-    with ExitStack() as stack:
-        command = ("copy", "-", "t", "-i", "format=csv", *CREATE)
-        processes = [stack.enter_context(cli.spawn(*command)) for _ in range(8)]
-        for n, process in enumerate(processes):
-            process.stdin.write(f"id\n{n}\n".encode())
-        for process in processes:
-            process.stdin.close()
-        assert [process.wait(TIMEOUT_SECONDS) for process in processes] == [0] * 8
+    race(cli, [f"id\n{n}\n" for n in range(8)], *CREATE)
     assert rows(cli, "t") == [{"id": n} for n in range(8)]
     assert len(cli.files("t/_delta_log")) == 8
 

@@ -2,8 +2,7 @@
 
 import json
 import random
-import time
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
@@ -14,7 +13,8 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from support.command import TIMEOUT_SECONDS
-from support.delta import CREATE, actions, rows, set_metadata, snapshot
+from support.delta import CREATE, actions, race, rows, set_metadata, snapshot
+from support.waiting import until
 
 MODE = (*CREATE, "-o", "mode=upsert")
 UPSERT = (*MODE, "-o", "key=id")
@@ -287,10 +287,7 @@ def merged(cli):
     with cli.spawn("run", cli.write("job.yaml", json.dumps(job))) as process:
         process.stdin.write(b"n\n" + b"1000000\n" * 400_000)
         process.stdin.flush()
-        deadline = time.monotonic() + TIMEOUT_SECONDS
-        while not list((cli.folder / "t").glob("*-arrowmill.parquet")):
-            assert process.poll() is None and time.monotonic() < deadline
-            time.sleep(0.05)
+        until(lambda: list((cli.folder / "t").glob("*-arrowmill.parquet")), process)
         yield
         _, errors = process.communicate(b"", TIMEOUT_SECONDS)
         assert process.returncode == 0, errors
@@ -322,12 +319,5 @@ def test_a_column_added_in_between_keeps_its_values(cli):
 
 
 def test_racing_upserts_all_land_even_in_a_new_table(cli):
-    with ExitStack() as stack:
-        command = ("copy", "-", "t", "-i", "format=csv", *UPSERT)
-        processes = [stack.enter_context(cli.spawn(*command)) for _ in range(5)]
-        for n, process in enumerate(processes):
-            process.stdin.write(f"id,v\n{n},{n}\n9,9\n".encode())
-        for process in processes:
-            process.stdin.close()
-        assert [process.wait(TIMEOUT_SECONDS) for process in processes] == [0] * 5
+    race(cli, [f"id,v\n{n},{n}\n9,9\n" for n in range(5)], *UPSERT)
     assert values(cli) == [(n, n) for n in (0, 1, 2, 3, 4, 9)]

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pytest
 
 from support.command import Cli, Outcome
-from support.postgres import free_port
 from support.search import Index, bulk_items
+from support.waiting import free_port
 from support.web import Reply, Request, Site, flags
 
 Serve = Callable[..., Site]

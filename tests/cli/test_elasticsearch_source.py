@@ -13,8 +13,8 @@ from typing import Any
 import pytest
 
 from support.command import Cli
-from support.postgres import free_port
 from support.search import Index
+from support.waiting import free_port
 from support.web import Reply, Request, Site, flags
 
 Serve = Callable[..., Site]

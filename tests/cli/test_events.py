@@ -8,6 +8,8 @@ import openpyxl
 import pyarrow.dataset
 import pytest
 
+from support.waiting import until
+
 
 def logged(cli, *names):
     events = [json.loads(line) for line in (cli.folder / "log.jsonl").read_text().splitlines()]
@@ -17,13 +19,6 @@ def logged(cli, *names):
 def inputs(cli):
     events = logged(cli, "input_started", "input_ended", "input_failed")
     return [(it["event"][6:], it["input"]["name"], it.get("rows")) for it in events]
-
-
-def until(is_true):
-    deadline = time.monotonic() + 20
-    while not is_true():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def test_the_rows_of_each_file_lie_between_its_start_and_its_end(cli):

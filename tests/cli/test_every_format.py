@@ -4,13 +4,13 @@ import bz2
 import gzip
 import io
 import lzma
-import zipfile
 
 import pyarrow as pa
 import pyarrow.feather as feather
 import pyarrow.parquet as pq
 import pytest
 
+from support.archives import zipped
 from support.workbooks import workbook
 
 TABLE = pa.table({"id": [1, 2], "city": ["Oslo", "Lima"]})
@@ -21,13 +21,6 @@ ELEMENTS = ['<o id="1"><city>Oslo</city></o>', '<o id="2"><city>Lima</city></o>'
 def written(write):
     file = io.BytesIO()
     write(TABLE, file)
-    return file.getvalue()
-
-
-def zipped(content):
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("data", content)
     return file.getvalue()
 
 
@@ -61,7 +54,7 @@ CODECS = {
     "zstd": lambda content: pa.compress(content, "zstd", asbytes=True),
     "bzip2": bz2.compress,
     "xz": lzma.compress,
-    "zip": zipped,
+    "zip": lambda content: zipped({"data": content}),
 }
 
 

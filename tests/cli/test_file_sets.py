@@ -7,9 +7,11 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
 
+from support.command import flagged
+
 
 def options(*pairs):
-    return [word for pair in pairs for word in ("-i", pair)]
+    return flagged("-i", *pairs)
 
 
 def numbered(cli, *names):

@@ -1,7 +1,6 @@
 """Firebird as a source."""
 
 import socket
-import time
 from datetime import date, datetime
 from datetime import time as clock
 from decimal import Decimal
@@ -10,8 +9,9 @@ from typing import Any
 
 import pytest
 
-from support.command import Cli
+from support.command import Cli, flagged
 from support.firebird import PASSWORD, Firebird, FirebirdDatabase
+from support.waiting import until
 
 # Each type, a literal of it, and the value that must arrive.
 TYPES: list[tuple[str, str, Any]] = [
@@ -48,7 +48,7 @@ NUMBERS = """CREATE PROCEDURE numbers(most int) RETURNS (n int) AS BEGIN
 
 
 def rows(cli: Cli, url: str, *options: str) -> list[tuple[Any, ...]]:
-    table = cli.load(url, *(word for option in options for word in ("-i", option)))
+    table = cli.load(url, *flagged("-i", *options))
     return [tuple(row.values()) for row in table.to_pylist()]
 
 
@@ -152,10 +152,7 @@ def test_a_timeout_ends_the_servers_work(cli: Cli, firebird: FirebirdDatabase) -
     cli.run("copy", firebird.url, "o.csv", *options, code=1, says=["timed out", "`timeout`"])
     running = """SELECT 'busy' FROM mon$statements
         WHERE mon$state = 1 AND mon$attachment_id <> current_connection"""
-    deadline = time.monotonic() + 10
-    while "busy" in firebird.execute(running):
-        assert time.monotonic() < deadline
-        time.sleep(0.2)
+    until(lambda: "busy" not in firebird.execute(running), seconds=10)
 
 
 def test_errors_name_the_cause_and_no_secret(cli: Cli, firebird: FirebirdDatabase) -> None:
@@ -173,6 +170,6 @@ def test_errors_name_the_cause_and_no_secret(cli: Cli, firebird: FirebirdDatabas
             (firebird.url.replace("@", "/#@"), ["table=orders"], 2, "percent-encode"),
             (quiet, ["table=a", "connect_timeout=200ms"], 1, "`connect_timeout`"),
         ]:
-            words = [word for option in options for word in ("-i", option)]
+            words = flagged("-i", *options)
             outcome = cli.run("copy", url, "o.csv", *words, code=code, says=[says])
             assert PASSWORD not in outcome.stderr

@@ -8,7 +8,6 @@ import ssl
 import subprocess
 import threading
 import time
-import zipfile
 import zlib
 from email.utils import formatdate
 
@@ -16,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from support.archives import zipped
 from support.web import Reply, flags, in_turn
 
 CSV = b"id,city\n1,Oslo\n2,Lima\n"
@@ -38,12 +38,6 @@ def parquet():
     return out.getvalue()
 
 
-def zipped():
-    with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
-        archive.writestr("a.csv", CSV)
-    return out.getvalue()
-
-
 def workbook():
     import openpyxl
 
@@ -63,7 +57,7 @@ BODIES = {
     "no such charset": ("/a", CSV, {"Content-Type": "text/csv; charset=none"}),
     "parquet": ("/a", parquet(), {"Content-Type": "application/octet-stream; charset=utf-8"}),
     "xlsx in gzip": ("/a", gzip.compress(workbook()), {"Content-Encoding": "gzip"}),
-    "zip": ("/a.zip", zipped(), {}),
+    "zip": ("/a.zip", zipped({"a.csv": CSV}), {}),
     "gzip twice": ("/a.csv.gz", gzip.compress(gzip.compress(CSV)), {"Content-Encoding": "gzip"}),
     "deflate": ("/a", zlib.compress(CSV), {"Content-Encoding": "deflate"}),
     "bare deflate": ("/a", zlib.compress(CSV, wbits=-15), {"Content-Encoding": "deflate"}),

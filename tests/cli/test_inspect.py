@@ -1,14 +1,14 @@
 """What `inspect` prints, pasted into a job, gives the same rows and no warning."""
 
 import gzip
-import io
 import json
-import zipfile
 from datetime import date
 
 import pyarrow as pa
 import pytest
 
+from support.archives import zipped
+from support.command import flagged
 from support.workbooks import workbook
 
 CSV = "id,name,total\n1,Zoë Müller,12.5\n2,René Côté,7.25\n3,Søren Åby,3.5\n"
@@ -23,14 +23,6 @@ XML = """<?xml version="1.0" encoding="ISO-8859-1"?>
 <order id="2"><city>Malmö</city><tag>b</tag><tag>c</tag><total>2.5</total></order>
 </orders></shop>"""
 SHEET = [["id", "name", "day"], [1, "Zoë", date(2025, 1, 31)], [2, "René", date(2025, 2, 1)]]
-
-
-def zipped(members):
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return file.getvalue()
 
 
 SAMPLES = {
@@ -61,7 +53,7 @@ SAMPLES = {
 
 def paste(cli, source, *pairs):
     """Holds a job of the pasted options, in which a warning is fatal, to a plain copy."""
-    given = [word for pair in pairs for word in ("-i", pair)]
+    given = flagged("-i", *pairs)
     heading, *lines = cli.run("inspect", source, *given).text.split("\n\n")[0].split("\n")
     assert heading.startswith("Options")
     keys = {"from", *(pair.split("=")[0] for pair in pairs)}

@@ -12,8 +12,9 @@ import pymongo
 import pytest
 from bson import Binary, Code, Decimal128, Int64, MaxKey, MinKey, ObjectId, Regex, Timestamp
 
+from support.command import flagged
 from support.mongodb import secantus
-from support.postgres import free_port
+from support.waiting import free_port
 
 ID = ObjectId("65f000000000000000000001")
 UUID = uuid.UUID("12345678-1234-5678-1234-567812345678")
@@ -42,12 +43,8 @@ EVERY_TYPE = {
 }
 
 
-def flags(flag, *options):
-    return [word for option in options for word in (flag, option)]
-
-
 def read(cli, mongo, *options, args=(), **run):
-    return cli.load(mongo.url, *flags("-i", "table=t", *options), *args, **run)
+    return cli.load(mongo.url, *flagged("-i", "table=t", *options), *args, **run)
 
 
 def test_every_type_arrives(cli, mongo):
@@ -174,7 +171,7 @@ def test_columns_and_limits_reach_the_server(cli, mongo):
 )
 def test_mistakes_are_named(cli, mongo, options, code, phrase):
     mongo.db.t.insert_one({"a": 1})
-    cli.run("copy", mongo.url, "o.csv", *flags("-i", *options), code=code, says=[phrase])
+    cli.run("copy", mongo.url, "o.csv", *flagged("-i", *options), code=code, says=[phrase])
 
 
 def fill_several_replies(mongo):
@@ -223,7 +220,7 @@ def test_no_message_holds_the_password(cli, password):
     port = free_port()
     # However it is misread, this URL leads only to that port.
     url = f"mongodb://127.0.0.1:{password.format(port)}@127.0.0.1:{port}/db"
-    options = flags("-i", "table=t", "connect_timeout=200ms")
+    options = flagged("-i", "table=t", "connect_timeout=200ms")
     outcome = cli.run("copy", url, "o.csv", *options, code=1 if password == "s3cret" else 2)
     assert "s3c" not in outcome.stderr
     outcome.says("cannot be reached" if password == "s3cret" else "percent-encode")
@@ -249,6 +246,6 @@ def test_tls_checks_the_server(cli):
         url = f"mongodb://127.0.0.1:{port}/db?tls=true"
         with pymongo.MongoClient(url, tlsCAFile=str(cli.folder / "ca.crt")) as client:
             client.db.t.insert_one({"_id": 1})
-        assert cli.load(url, *flags("-i", "table=t", "ca_file=ca.crt")).num_rows == 1
-        options = flags("-i", "table=t", "connect_timeout=2s")
+        assert cli.load(url, *flagged("-i", "table=t", "ca_file=ca.crt")).num_rows == 1
+        options = flagged("-i", "table=t", "connect_timeout=2s")
         cli.run("copy", url, "o.csv", *options, code=1, says=["certificate"])

@@ -8,8 +8,10 @@ import time
 
 import pytest
 
+from support.command import flagged
 from support.mqtt import Broker
-from support.subscriber import numbered, stalled, subscriber, until
+from support.subscriber import numbered, stalled, subscriber
+from support.waiting import until
 
 
 def load(cli, broker, messages, *options, rows, topic="t/#"):
@@ -226,7 +228,7 @@ def test_a_bad_first_message_does_not_shape_the_table(cli, broker):
     ],
 )
 def test_payloads(cli, broker, options, payload, row):
-    options = [word for option in options for word in ("-i", option)]
+    options = flagged("-i", *options)
     job = load(cli, broker, [("t/é", payload)] * 2, *options, rows=2)
     assert job.rows == [{**row, "topic": "t/é"}] * 2
 

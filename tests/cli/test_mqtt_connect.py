@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from support.command import flagged
 from support.mqtt import Broker
-from support.postgres import free_port
+from support.waiting import free_port
 
 PASSWORD = "zebra/#?"
 
@@ -105,6 +106,6 @@ def test_tls(cli, tmp_path):
         check(cli, source, code=1, says="cannot connect")
         broker.publish("t", '{"n": 1}', retain=True)
         options = ["ca_file=jobs/ca.crt", "cert_file=jobs/client.crt", "key_file=jobs/client.key"]
-        options = [word for option in options for word in ("-i", option)]
+        options = flagged("-i", *options)
         outcome = cli.run("copy", url, "-", "-o", "format=csv", "--limit", 1, "--strict", *options)
         assert outcome.text == "n,topic\n1,t\n" and "warning" not in outcome.stderr

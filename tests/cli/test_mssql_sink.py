@@ -9,6 +9,7 @@ import pytest
 import sqlglot
 
 from support import tds
+from support.command import flagged
 from support.mssql import STAGE, Column, rows_of
 from support.tds_server import HangUp
 
@@ -42,7 +43,7 @@ DIRECT = [
 
 
 def copy(cli, mssql, source, *options, flags=(), **run):
-    pairs = [part for option in ("table=t", *options) for part in ("-o", option)]
+    pairs = flagged("-o", "table=t", *options)
     name = cli.write("in.csv", source) if isinstance(source, str) else None
     cli.run(
         "copy", name or cli.write_parquet("in.parquet", source), mssql.url, *pairs, *flags, **run
@@ -230,6 +231,15 @@ def test_positions_are_stored_in_the_loads_transaction(cli, mssql):
     steps = (f"CREATE TABLE {positions}", "BEGIN", "getapplock", "BULK", f"INSERT INTO {positions}")
     assert in_order(mssql, *steps, "COMMIT")
     parse_all(mssql)
+
+
+def test_a_check_refuses_a_script_that_is_no_plain_file(cli, mssql):
+    cli.write("folder/in.csv", "id\n1\n")
+    sink = f"{{to: '{mssql.url}', table: t, script: folder}}"
+    job = cli.write(
+        "job.yaml", f"sources: {{rows: {{from: folder/in.csv}}}}\nsinks: {{db: {sink}}}"
+    )
+    cli.run("check", job, code=2, says=["is not a plain file"])
 
 
 def test_a_script_keeps_to_a_thousand_rows_a_statement(cli, mssql):

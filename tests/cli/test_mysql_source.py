@@ -7,6 +7,8 @@ from decimal import Decimal
 import pyarrow as pa
 import pytest
 
+from support.waiting import until
+
 WIDE = "9" * 35 + "." + "9" * 30
 # A column's type, a value in SQL, and the value that must arrive.
 TYPES = [
@@ -195,10 +197,7 @@ def test_a_timeout_ends_the_servers_work(cli, maria):
     cli.run(
         "copy", maria.url, "o.csv", "-i", slow, "-i", "timeout=1s", code=1, says="no answer in 1s"
     )
-    deadline = time.monotonic() + 5
-    while running(maria):
-        assert time.monotonic() < deadline
-        time.sleep(0.2)
+    until(lambda: not running(maria), seconds=5)
 
 
 def running(db):

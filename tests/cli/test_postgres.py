@@ -1,19 +1,16 @@
 """The PostgreSQL sink: tables, names and modes."""
 
 import signal
-import time
 
 import pyarrow as pa
 import pytest
 
 from support.loading import load
+from support.waiting import until
 
 
 def wait_for(database, query):
-    deadline = time.monotonic() + 120
-    while not database.rows(query):
-        assert time.monotonic() < deadline, f"never true: {query}"
-        time.sleep(0.05)
+    until(lambda: database.rows(query), explain=lambda: f"never true: {query}")
 
 
 def test_a_missing_table_is_created_and_then_appended_to(cli, database):

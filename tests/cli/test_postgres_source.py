@@ -1,8 +1,8 @@
 """Reading PostgreSQL: ranges, one snapshot, locks and failures."""
 
-import time
-
 import pytest
+
+from support.waiting import until
 
 ROWS = 30000
 # Under so small a budget, a table of a few megabytes is cut into ranges.
@@ -26,10 +26,7 @@ def read(cli, database, *args, url=None):
 
 
 def wait_until(database, condition):
-    deadline = time.monotonic() + 30
-    while not database.rows(f"SELECT {condition}")[0][0]:
-        assert time.monotonic() < deadline, condition
-        time.sleep(0.05)
+    until(lambda: database.rows(f"SELECT {condition}")[0][0], seconds=30, explain=lambda: condition)
 
 
 def stalled(cli, database):

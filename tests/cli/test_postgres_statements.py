@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from support.command import flagged
 from support.loading import load
 from support.postgres import programs
 
@@ -43,7 +44,7 @@ def psql(database, script):
 
 def execute(cli, database, statements, *options, flags=(), **run):
     cli.write("in.jsonl", "".join(json.dumps({"sql": sql}) + "\n" for sql in statements))
-    settings = [part for option in ("execute=sql", *options) for part in ("-o", option)]
+    settings = flagged("-o", "execute=sql", *options)
     return cli.run("copy", "in.jsonl", database.url, *settings, *flags, **run)
 
 

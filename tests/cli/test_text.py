@@ -6,27 +6,20 @@ import io
 import json
 import lzma
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from support.command import Cli
+from support.archives import zipped
+from support.command import Cli, flagged
 
 TEXT = "id,name\n1,Åsa Lindén\n2,Jörg Weiß\n"
 ROWS = [{"id": 1, "name": "Åsa Lindén"}, {"id": 2, "name": "Jörg Weiß"}]
 JSON_LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
 # More than the sample holds.
 ASCII_ROWS = f"0,{'x' * 100}\n" * 12_000
-
-
-def zipped(members: Mapping[str, str | bytes], method: int = zipfile.ZIP_DEFLATED) -> bytes:
-    stored = io.BytesIO()
-    with zipfile.ZipFile(stored, "w", method) as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return stored.getvalue()
 
 
 def patched(archive: bytes, offset: int, value: int) -> bytes:
@@ -176,7 +169,7 @@ def test_lines_are_split_and_cut(cli: Cli) -> None:
     source = cli.write("a.log", '{"a":1}\r\n\r\nnaïve<>x')
 
     def lines(*options: str) -> list[str]:
-        settings = [part for option in ("format=lines", *options) for part in ("-i", option)]
+        settings = flagged("-i", "format=lines", *options)
         return list(cli.load(source, *settings)["line"].to_pylist())
 
     assert lines() == ['{"a":1}', "", "naïve<>x"]

@@ -3,10 +3,8 @@
 import json
 import os
 import shutil
-import socket
 import subprocess
 import tempfile
-import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +12,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any
 
-from .postgres import free_port
+from .waiting import free_port, listens, until
 from .web import Reply, Request
 
 PROJECT = "test-project"
@@ -49,18 +47,10 @@ def bqemulator() -> Iterator[str]:
             subprocess.Popen(command, env=env, stdout=out, stderr=out) as it,
         ):
             try:
-                deadline = time.monotonic() + START_SECONDS
-                while not _listens(rest):
-                    assert it.poll() is None and time.monotonic() < deadline, log.read_text()
-                    time.sleep(0.2)
+                until(lambda: listens(rest), it, START_SECONDS, log.read_text)
                 yield f"127.0.0.1:{rest}"
             finally:
                 it.kill()
-
-
-def _listens(port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 def column(name: str, kind: str, mode: str = "NULLABLE", **more: Any) -> dict[str, Any]:

@@ -2,10 +2,8 @@
 
 import base64
 import os
-import socket
 import subprocess
 import sys
-import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -18,7 +16,7 @@ from azure.storage.blob import ContainerClient
 from botocore.config import Config
 
 from support.command import Argument, Cli, Outcome
-from support.postgres import free_port
+from support.waiting import free_port, listens, until
 
 START_SECONDS = 120
 KEY_ID = "dummy-key-id"
@@ -33,13 +31,7 @@ def _serving(command: Sequence[str | Path], port: int, **env: str) -> Iterator[s
     env["PATH"] = os.environ.get("PATH", os.defpath)
     with subprocess.Popen(command, stdout=quiet, stderr=quiet, env=env) as process:
         try:
-            deadline = time.monotonic() + START_SECONDS
-            while True:
-                with socket.socket() as probe:
-                    if probe.connect_ex(("127.0.0.1", port)) == 0:
-                        break
-                assert process.poll() is None and time.monotonic() < deadline, command
-                time.sleep(0.2)
+            until(lambda: listens(port), process, START_SECONDS, lambda: str(command))
             yield f"http://127.0.0.1:{port}"
         finally:
             process.kill()

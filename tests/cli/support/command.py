@@ -141,6 +141,11 @@ class Cli:
         return sorted(path.relative_to(top).as_posix() for path in top.rglob("*") if path.is_file())
 
 
+def flagged(flag: str, *options: str) -> list[str]:
+    """`-i` or `-o` before each option."""
+    return [word for option in options for word in (flag, option)]
+
+
 def _as_bytes(content: str | bytes) -> bytes:
     return content.encode() if isinstance(content, str) else content
 

@@ -1,9 +1,10 @@
 """Looks into a Delta table's log, and writes entries that the deltalake package would not."""
 
 import json
+from contextlib import ExitStack
 from typing import Any
 
-from support.command import Cli
+from support.command import TIMEOUT_SECONDS, Cli
 
 Json = dict[str, Any]
 
@@ -13,6 +14,19 @@ CREATE = ("-o", "format=delta")
 def rows(cli: Cli, table: str, version: int | None = None) -> list[Json]:
     """A table's rows as the deltalake package reads them, sorted by `id`."""
     return sorted(cli.delta(table, version).to_pylist(), key=lambda row: (row["id"], repr(row)))
+
+
+def race(cli: Cli, texts: list[str], *options: str) -> None:
+    """Loads each CSV text into the table `t`, all at once. Every run must succeed."""
+    with ExitStack() as stack:
+        command = ("copy", "-", "t", "-i", "format=csv", *options)
+        processes = [stack.enter_context(cli.spawn(*command)) for _ in texts]
+        pipes = [process.stdin for process in processes if process.stdin]
+        for pipe, text in zip(pipes, texts, strict=True):
+            pipe.write(text.encode())
+        for pipe in pipes:
+            pipe.close()
+        assert [process.wait(TIMEOUT_SECONDS) for process in processes] == [0] * len(texts)
 
 
 def snapshot(cli: Cli, table: str) -> dict[str, bytes]:

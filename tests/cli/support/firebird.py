@@ -3,13 +3,11 @@
 import itertools
 import os
 import shutil
-import socket
 import subprocess
-import time
 from pathlib import Path
 from typing import Self
 
-from support.postgres import free_port
+from support.waiting import free_port, listens, until
 
 PASSWORD = "dummy-secret"
 WAIT_SECONDS = 60
@@ -43,13 +41,8 @@ class Firebird:
         self.process = subprocess.Popen(
             "/usr/sbin/firebird", stdin=subprocess.DEVNULL, env=self._env
         )
-        deadline = time.monotonic() + WAIT_SECONDS
-        while True:
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", self.port)) == 0:
-                    return self
-            assert self.process.poll() is None and time.monotonic() < deadline
-            time.sleep(0.05)
+        until(lambda: listens(self.port), self.process, WAIT_SECONDS)
+        return self
 
     def __exit__(self, *_: object) -> None:
         self.process.kill()

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from .command import Cli, Outcome
+from .command import Cli, Outcome, flagged
 
 
 def drop(cli: Cli, name: str, *ids: int) -> None:
@@ -16,7 +16,7 @@ def load(
     cli: Cli, *options: str, source: str = "in", flags: Sequence[str] = (), **run: Any
 ) -> Outcome:
     """Runs the job with the source's `options`; `run` goes to `Cli.run`."""
-    settings = [part for option in ("incremental=true", *options) for part in ("-i", option)]
+    settings = flagged("-i", "incremental=true", *options)
     return cli.run("copy", source, cli.folder / "t", "-o", "format=delta", *settings, *flags, **run)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .command import Cli, Outcome
+from .command import Cli, Outcome, flagged
 from .postgres import Database
 
 
@@ -18,6 +18,6 @@ def load(
     **run: Any,
 ) -> Outcome:
     """Copies `csv`, as in.csv, to `table` with the sink's `options`; `run` goes to `Cli.run`."""
-    settings = [part for option in (f"table={table}", *options) for part in ("-o", option)]
+    settings = flagged("-o", f"table={table}", *options)
     source = cli.write("in.csv", csv)
     return cli.run("copy", source, url or database.url, *settings, *flags, **run)

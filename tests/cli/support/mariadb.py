@@ -15,7 +15,8 @@ from typing import Any, Self
 import pymysql
 from pymysql.constants import CLIENT
 
-from support.postgres import START_SECONDS, free_port
+from support.postgres import START_SECONDS
+from support.waiting import free_port
 
 QUICK = ("--innodb-flush-log-at-trx-commit=0", "--innodb-log-file-size=16M")
 

@@ -15,7 +15,7 @@ import bson
 import pymongo
 
 from support.buckets import _serving
-from support.postgres import free_port
+from support.waiting import free_port
 
 Document = dict[str, Any]
 # Given a command that the server has run, and its reply: the reply to send, or None to hang up.

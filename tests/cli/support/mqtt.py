@@ -3,14 +3,12 @@
 import getpass
 import os
 import shutil
-import socket
 import subprocess
-import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
-from support.postgres import free_port
+from support.waiting import free_port, listens, until
 
 WAIT_SECONDS = 60
 
@@ -51,13 +49,7 @@ class Broker:
         with (self.folder / "log").open("ab") as log:
             command: list[str | Path] = [program, "-c", self.folder / "mosquitto.conf"]
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
-        deadline = time.monotonic() + WAIT_SECONDS
-        while True:
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", self.port)) == 0:
-                    return
-            assert self._process.poll() is None and time.monotonic() < deadline, self.log()
-            time.sleep(0.02)
+        until(lambda: listens(self.port), self._process, WAIT_SECONDS, self.log)
 
     def stop(self, forget: bool = False) -> None:
         """Stops it. It saves its sessions for the next start, unless told to `forget` them."""
@@ -76,10 +68,11 @@ class Broker:
 
     def wait_for(self, phrase: str, times: int = 1) -> None:
         """Returns once the log has `phrase` that many times."""
-        deadline = time.monotonic() + WAIT_SECONDS
-        while self.log().count(phrase) < times:
-            assert time.monotonic() < deadline, f"no {phrase!r} in:\n{self.log()}"
-            time.sleep(0.02)
+        until(
+            lambda: self.log().count(phrase) >= times,
+            seconds=WAIT_SECONDS,
+            explain=lambda: f"no {phrase!r} in:\n{self.log()}",
+        )
 
     def wait_for_subscription(self, topic: str, qos: int = 1, times: int = 1) -> None:
         """Returns once clients have subscribed to this filter that many times."""

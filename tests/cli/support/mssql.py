@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from support.waiting import free_port
+
 from . import tds
 from .postgres import free_port
 from .tds import Type

@@ -5,7 +5,6 @@ import os
 import pwd
 import shutil
 import signal
-import socket
 import subprocess
 import tempfile
 import time
@@ -16,12 +15,11 @@ from typing import Any, Self
 
 import psycopg
 
+from support.waiting import free_port
+
 SUPERUSER = "postgres"
 TRUST_LOOPBACK = ("host all all 127.0.0.1/32 trust",)
 START_SECONDS = 120
-HELD_PORTS = 32
-
-_held_ports: list[socket.socket] = []
 
 
 class Database:
@@ -184,15 +182,3 @@ def programs() -> Path:
     if packaged := list(Path("/usr/lib/postgresql").glob("*/bin/initdb")):
         return max(packaged, key=lambda path: float(path.parts[-3])).parent
     raise RuntimeError("PostgreSQL's initdb is not on the PATH; scripts/test installs it")
-
-
-def free_port() -> int:
-    """A loopback port that nothing listens on, and that a parallel test will not be given."""
-    # The system hands out no port that is bound, yet a server that sets SO_REUSEADDR can have it.
-    holder = socket.socket()
-    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    holder.bind(("127.0.0.1", 0))
-    _held_ports.append(holder)
-    if len(_held_ports) > HELD_PORTS:
-        _held_ports.pop(0).close()
-    return int(holder.getsockname()[1])

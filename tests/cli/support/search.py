@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from support.buckets import _serving
-from support.postgres import free_port
+from support.waiting import free_port
 from support.web import Reply, Request
 
 

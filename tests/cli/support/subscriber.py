@@ -3,8 +3,7 @@
 import json
 import signal
 import subprocess
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,14 +11,7 @@ from typing import Any
 from support.command import Argument, Cli
 from support.mqtt import WAIT_SECONDS
 from support.postgres import Database
-
-
-def until(is_met: Callable[[], object]) -> None:
-    """Returns once `is_met` says so."""
-    deadline = time.monotonic() + WAIT_SECONDS
-    while not is_met():
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.05)
+from support.waiting import until
 
 
 def numbered(start: int, end: int) -> list[str]:

@@ -9,6 +9,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
+from support.command import flagged
+
 
 @dataclass
 class Request:
@@ -72,7 +74,7 @@ def in_turn(*replies: Reply | None) -> Answer:
 
 def flags(flag: str, *options: str) -> list[str]:
     """`-i` or `-o` before each option, and hardly a wait between tries."""
-    return [word for option in ("retry.delay=1ms", *options) for word in (flag, option)]
+    return flagged(flag, "retry.delay=1ms", *options)
 
 
 class _Handler(BaseHTTPRequestHandler):
