@@ -14,12 +14,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from support.waiting import free_port
-
 from . import tds
-from .postgres import free_port
 from .tds import Type
 from .tds_server import Endpoint
+from .waiting import free_port
 
 NAME = r"\[(?:[^\]]|\]\])*\]"
 STAGE = "#arrowmill_stage"
