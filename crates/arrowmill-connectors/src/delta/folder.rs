@@ -1,7 +1,7 @@
 //! A table's folder, on a disk or in an object store. Every call that looks into it blocks.
 
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrowmill_core::Context;
@@ -12,7 +12,7 @@ use object_store::prefix::PrefixStore;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::files::{Given, Location, is_delta_table};
+use crate::files::{Given, Location};
 use crate::store::{self, Store};
 
 pub(super) const LOG: &str = "_delta_log";
@@ -20,11 +20,6 @@ pub(super) const LOG: &str = "_delta_log";
 pub(super) const OWN: &str = "_arrowmill";
 /// Marks our data files, so that what a killed first load left is not taken for a user's own.
 pub(super) const DATA_ENDING: &str = "-arrowmill.parquet";
-
-/// Whether `location` is the folder of a Delta table.
-pub fn is_table(location: impl AsRef<Path>) -> bool {
-    is_delta_table(location.as_ref())
-}
 
 /// The path of a version's log entry.
 pub(super) fn entry_path(version: u64) -> String {

@@ -39,7 +39,6 @@ mod upsert;
 mod whereabouts;
 mod writer;
 
-pub use self::folder::is_table;
 pub use self::maintain::{
     CompactOptions, Compacted, DeltaCommit, DeltaTable, VacuumOptions, Vacuumed,
 };

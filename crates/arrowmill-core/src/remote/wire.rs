@@ -158,6 +158,7 @@ impl From<&Place> for Spot {
     }
 }
 
+#[doc(hidden)]
 impl From<Spot> for Place {
     fn from(Spot(file, line, column): Spot) -> Self {
         let mut place = Self::default();
@@ -181,6 +182,7 @@ impl From<Notice> for Warning {
     }
 }
 
+#[doc(hidden)]
 impl From<Warning> for Notice {
     fn from(warning: Warning) -> Self {
         let mut notice = Self::new(warning.message, warning.place.into());
