@@ -7,6 +7,7 @@ import socket
 from pathlib import Path
 
 import pytest
+
 from support.cluster import Cluster, Fleet, wait_until
 from support.command import TIMEOUT_SECONDS
 

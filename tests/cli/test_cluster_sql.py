@@ -21,7 +21,7 @@ ORDERED = [
     "SELECT id, n FROM facts ORDER BY n DESC, id LIMIT 7",
     "SELECT id FROM (SELECT id FROM facts ORDER BY n, id) LIMIT 9",
     "SELECT id, row_number() OVER () AS place, lag(n) OVER () AS before FROM facts",
-    "SELECT k, string_agg(word, '') AS words, first_value(id) AS one FROM facts GROUP BY k ORDER BY k",
+    "SELECT k, string_agg(word, '') AS w, first_value(id) AS one FROM facts GROUP BY k ORDER BY k",
     "SELECT count(*) AS rows FROM facts",
     "SELECT count(*) AS rows, max(word) AS last FROM facts WHERE n < 0",
     "SELECT 1 AS one, json_get_int('{\"a\": 2}', 'a') AS two",
