@@ -145,6 +145,16 @@ def _write_small_files(path: Path, scale: float, lineitem: Path) -> None:
             (path / f"{n:06}.csv").write_bytes(b"".join([header, *itertools.islice(source, 20)]))
 
 
+def _write_parts(path: Path, _scale: float, table: Path) -> None:
+    """The rows of a table, in sixteen files of about the same size."""
+    path.mkdir()
+    with table.open("rb") as source:
+        header = source.readline()
+        for n in range(16):
+            rows = source.read(table.stat().st_size // 16) + source.readline()
+            (path / f"{n:02}.csv").write_bytes(header + rows)
+
+
 def _write_ten_rows(path: Path, _scale: float) -> None:
     _write_csv(path, ["id", "day", "price"], ((n, date(2025, 1, n + 1), n / 4) for n in range(10)))
 
@@ -248,6 +258,8 @@ SCATTERED_ORDERS = Input("scattered.parquet", partial(_write_order_changes, part
 RECENT_ORDERS = Input("recent.parquet", partial(_write_order_changes, part=0.01), ORDER_TABLE)
 LINEITEM = Input("lineitem.csv", _write_tpch_table)
 MILLION_LINEITEMS = Input("lineitem-1m.csv", _write_first_million, LINEITEM)
+LINEITEM_PARTS = Input("lineitem-parts", _write_parts, LINEITEM)
+ORDER_PARTS = Input("orders-parts", _write_parts, Input("orders.csv", _write_tpch_table))
 NARROW = Input("narrow.csv", _write_narrow)
 LONG_TEXT = Input("long-text.csv", _write_long_text)
 HUGE_ROWS = Input("huge-rows.csv", _write_huge_rows)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import chart
+import cluster
 import flatness
 import live
 import report
@@ -13,8 +14,8 @@ from measure import BenchmarkError
 from race import Race, Setup, race
 from workloads import WORKLOADS
 
-FLATNESS, LIVE = "flatness", "live"
-NAMES = (*WORKLOADS, FLATNESS, LIVE)
+FLATNESS, LIVE, CLUSTER = "flatness", "live", "cluster"
+NAMES = (*WORKLOADS, FLATNESS, LIVE, CLUSTER)
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 START, END = "<!-- Written by benches/run --publish. -->", "<!-- End of the written part. -->"
 
@@ -44,6 +45,13 @@ def run_live(setup: Setup) -> str:
     return (
         f"One message on a quiet stream, with `batch.every={live.EVERY_SECONDS * 1000:.0f}ms`:\n\n"
         f"{report.delays(delays)}\n\nA producer that outruns the sink:\n\n{report.floods(floods)}"
+    )
+
+
+def run_cluster(setup: Setup) -> str:
+    return (
+        "A scheduler and two executors on the same cores, against a local run of the same job:\n\n"
+        f"{report.overheads(cluster.overheads(setup))}"
     )
 
 
@@ -101,6 +109,8 @@ def main() -> None:
             parts.append(run_flatness(setup))
         if LIVE in names:
             parts.append(run_live(setup))
+        if CLUSTER in names:
+            parts.append(run_cluster(setup))
     except BenchmarkError as error:
         sys.exit(f"error: {error}")
     figures = "\n\n".join(parts)

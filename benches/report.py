@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
+from cluster import Overhead
 from flatness import Strain
 from live import GOAL_SECONDS, Delay, Flood
 from measure import Score
@@ -89,6 +90,24 @@ def floods(found: Sequence[Flood]) -> str:
         peaks = (f"{peak / MIB:.0f} MiB" for peak in (it.early_bytes, it.late_bytes))
         rows.append(
             (it.title, f"{it.times:.0f}x", *peaks, f"{it.late_bytes / it.early_bytes:.2f}x")
+        )
+    return _markdown(rows)
+
+
+def overheads(found: Sequence[Overhead]) -> str:
+    """A row for each job on a cluster. The rate is of input, for each second of a busy core."""
+    rows: list[tuple[str, ...]] = [
+        ("Job", "Input", "Local", "Cluster", "Time ratio", "CPU ratio", "Rate a core")
+        + ("Client's CPU", "Client's memory")
+    ]
+    for it in found:
+        megabytes = it.input_bytes / 1e6
+        rate = f"{megabytes / it.remote_cpu:.0f} MB/s" if megabytes >= 1 else ""
+        time, memory = _cost(it.remote)
+        rows.append(
+            (it.title, f"{megabytes:,.0f} MB", _cost(it.local)[0], time)
+            + (f"**{_ratios(it.remote, it.local)[0]}**", f"{it.remote_cpu / it.local_cpu:.2f}x")
+            + (rate, f"{it.client_cpu:.2f} s", memory)
         )
     return _markdown(rows)
 
