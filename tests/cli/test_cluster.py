@@ -1,15 +1,19 @@
 """The cluster's commands, what it refuses, and what becomes of a job when a process dies."""
 
 import json
+import os
 import re
+import shutil
 import signal
 import socket
+import subprocess
 from pathlib import Path
 
 import pytest
 
 from support.cluster import Cluster, Fleet, wait_until
 from support.command import TIMEOUT_SECONDS
+from support.manual import ROOT, blocks
 
 FILES, ROWS_A_FILE = 8, 3000
 BAD_ROW = "not a number,0,0\n"
@@ -275,3 +279,22 @@ def test_every_port_is_on_loopback(fleet):
     for process, ports in [(fleet.scheduler, 1), *((it, 2) for it in fleet.executors)]:
         held = [str(it.readlink()) for it in Path(f"/proc/{process.pid}/fd").iterdir()]
         assert [listening[it] for it in held if it in listening] == ["0100007F"] * ports
+
+
+def test_the_manuals_commands_run_the_example_job(cli, cluster_binary):
+    shutil.copytree(ROOT / "examples", cli.folder / "examples", ignore=lambda *_: ["out"])
+    [block] = blocks(ROOT / "docs/cluster.md")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        script = block.text.replace("50050", str(free.getsockname()[1]))
+    env = cli.environment({"PATH": f"{cluster_binary.parent}{os.pathsep}{os.defpath}"})
+    with subprocess.Popen(
+        ["bash", "-ec", script], cwd=cli.folder, env=env, start_new_session=True
+    ) as shell:
+        try:
+            assert shell.wait(TIMEOUT_SECONDS) == 0
+        finally:
+            os.killpg(shell.pid, signal.SIGKILL)
+    remote = cli.parquet("examples/out/by_country.parquet"), rows(cli.delta("examples/out/sales"))
+    cli.run("run", "examples/job.yaml")
+    assert remote[0] == cli.parquet("examples/out/by_country.parquet")
+    assert remote[1] == rows(cli.delta("examples/out/sales"))

@@ -135,6 +135,7 @@ fn settings(shuffle_memory: usize) -> Vec<KeyValuePair> {
     let pairs = [
         (keys::BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, "1"),
         (keys::BALLISTA_SHUFFLE_SORT_BASED_MEMORY_LIMIT_PER_TASK_BYTES, &memory),
+        (keys::BALLISTA_SHUFFLE_READER_MAX_BYTES_IN_FLIGHT, &memory),
         (keys::BALLISTA_CLIENT_GRPC_MAX_MESSAGE_SIZE, &LARGEST_MESSAGE.to_string()),
         // Rows that cannot be fetched are computed again, which beats waiting for a dead executor.
         (keys::BALLISTA_CLIENT_IO_RETRY_WAIT_TIME_MS, "300"),

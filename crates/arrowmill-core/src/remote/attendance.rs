@@ -18,7 +18,7 @@ use crate::attempt::Attempt;
 use crate::failure::Outcome;
 
 const ASK_EVERY: Duration = Duration::from_millis(100);
-/// How long stopped tasks get to clean up. One whose executor is dead never says that it has.
+/// How long stopped tasks get to clean up.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct Attendance {
@@ -51,7 +51,9 @@ impl Attendance {
         let running = jobs.iter().map(|stages| self.engagement.execute(stages, task_memory / 4));
         match self.during(try_join_all(running)).await? {
             Ok(rows) => {
+                // A task that the scheduler has given up on may still be at work.
                 *self.is_busy.lock() = false;
+                _ = timeout(PATIENCE, self.wait_for_tasks()).await;
                 Ok(rows)
             }
             Err(error) => {
@@ -89,18 +91,23 @@ impl Attendance {
         }
     }
 
-    /// Waits a little, so that no task still writes when the sinks remove what was written.
     async fn stop_tasks(&self) {
         if !std::mem::take(&mut *self.is_busy.lock()) {
             return;
         }
         let stopping = async {
             self.engagement.cancel().await;
-            while self.collect().await.is_ok() && self.ledger.lock().has_running_tasks() {
-                sleep(ASK_EVERY / 4).await;
-            }
+            _ = self.collect().await;
+            self.wait_for_tasks().await;
         };
         _ = timeout(PATIENCE, stopping).await;
+    }
+
+    /// So that no task still writes when the sinks remove what is not to be published.
+    async fn wait_for_tasks(&self) {
+        while self.ledger.lock().has_running_tasks() && self.collect().await.is_ok() {
+            sleep(ASK_EVERY / 4).await;
+        }
     }
 
     pub(super) async fn close(&self) {

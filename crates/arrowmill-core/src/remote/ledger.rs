@@ -1,14 +1,16 @@
 //! The client's record of what tasks have done, in which work that was done twice counts once.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use arrowmill_formats::Result;
 
+use super::task::REPORT_EVERY;
 use super::wire::{End, Entry, Key, Role, State, Tally, unpack};
 use crate::attempt::Attempt;
 use crate::failure::Failure;
@@ -20,7 +22,8 @@ pub(super) struct Ledger {
     /// The rejects of the tasks that have not ended, as bytes of `spool`.
     pending: HashMap<(String, usize), Vec<Range<u64>>>,
     spool: Option<File>,
-    running: HashSet<String>,
+    /// When each task that has not ended was last heard of.
+    running: HashMap<String, Instant>,
     /// How often each partition of each stage was completed.
     completions: HashMap<[usize; 3], usize>,
     failures: Vec<([usize; 3], Failure)>,
@@ -69,7 +72,7 @@ impl Ledger {
             self.best.insert(tally.key.clone(), Record { rank, tally, rejects });
         }
         let Some(end) = end else {
-            self.running.insert(task);
+            self.running.insert(task, Instant::now());
             return;
         };
         self.running.remove(&task);
@@ -80,8 +83,9 @@ impl Ledger {
         }
     }
 
+    /// One whose executor is dead never says that it has ended.
     pub(super) fn has_running_tasks(&self) -> bool {
-        !self.running.is_empty()
+        self.running.values().any(|heard| heard.elapsed() < 4 * REPORT_EVERY)
     }
 
     /// Whether a task ran to its end twice, in one of a sink's first `stages`.

@@ -28,7 +28,7 @@ use crate::runtime::{joined, stopped};
 use crate::{Context, Scan, Token, TransformContext};
 
 /// How often a task reports. That is also how it finds out that its client has gone.
-const REPORT_EVERY: Duration = Duration::from_millis(500);
+pub(super) const REPORT_EVERY: Duration = Duration::from_millis(500);
 const REJECTS_AN_ENTRY: usize = 1 << 20;
 
 type Shuffled = Result<RecordBatch, DataFusionError>;
