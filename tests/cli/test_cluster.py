@@ -72,7 +72,7 @@ def counts(report):
 
 @pytest.mark.parametrize(
     "moment",
-    ["sink 1, stage 1: task 3", "sink 1, stage 3: task 1", "sink 1, stage 4: task 1"],
+    ["sink 1, stage 2: task 3", "sink 1, stage 3: task 1", "sink 1, stage 4: task 1"],
     ids=["reading", "joining", "writing"],
 )
 def test_a_killed_executor_changes_nothing_about_the_result(cli, cluster, moment):
@@ -225,22 +225,22 @@ def test_other_sinks_get_their_rows_through_the_client(cli, cluster, database):
 @pytest.mark.parametrize(
     ("parts", "says"),
     [
-        ({"sources": {"orders": {"from": "a.log", "follow": True}}}, ["orders:", "endless"]),
-        ({"sources": {"orders": {"from": "-"}}}, ["orders:", "standard input"]),
-        ({"sources": {"orders": {"from": "${URL}"}}}, ["orders:", "only files, Delta"]),
+        ({"sources": {"orders": {"from": "a.log", "follow": True}}}, ["`orders` cannot", "endless"]),
+        ({"sources": {"orders": {"from": "-"}}}, ["`orders` cannot", "standard input"]),
+        ({"sources": {"orders": {"from": "${URL}"}}}, ["`orders` cannot", "only files, Delta"]),
         (
             {
                 "transforms": {"peek": {"input": "orders", "inspect": {}}},
                 "sinks": {"lake": {"input": "peek", "to": "lake/"}},
             },
-            ["peek:", "shows rows"],
+            ["`peek` cannot", "shows rows"],
         ),
         (
             {
                 "transforms": {"keyed": {"input": "orders", "compute": {"key": "uuid()"}}},
                 "sinks": {it: {"input": "keyed", "to": f"lake/{it}/"} for it in "ab"},
             },
-            ["keyed:", "different rows"],
+            ["`keyed` cannot", "different rows"],
         ),
     ],
     ids=["endless", "pipe", "http", "inspect", "random twice"],

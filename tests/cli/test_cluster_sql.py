@@ -68,7 +68,7 @@ OPERATORS = [
     {"steps": [{"sql": "SELECT * FROM input ORDER BY n, id"}, {"take_while": "n < 20"}]},
     {
         "steps": [
-            {"check": "n < 95"},
+            {"check": {"small": "n < 95"}},
             {"sql": "SELECT k, count(*) c FROM input GROUP BY 1 ORDER BY 1"},
         ]
     },

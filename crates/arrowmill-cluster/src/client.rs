@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrowmill::{Error, Result};
-use arrowmill_core::remote::{Cluster, Engagement, Stage};
+use arrowmill_core::remote::{Cluster, Engagement, Shuffling, Stage};
 use async_trait::async_trait;
 use ballista_core::client::BallistaClient;
 use ballista_core::config as keys;
@@ -84,7 +84,7 @@ struct Jobs {
 }
 
 impl Jobs {
-    async fn submit(&self, stages: &[Stage], memory: usize) -> Result<String> {
+    async fn submit(&self, stages: &[Stage], shuffling: Shuffling) -> Result<String> {
         let (last, earlier) = stages.split_last().ok_or_else(|| refused(&"it has no stage"))?;
         let encode = || {
             let (plan, mut bytes) = (plan::of(&self.notice.id, last, earlier)?, Vec::new());
@@ -95,7 +95,7 @@ impl Jobs {
         let plan = encode().map_err(|error| refused(&error))?;
         let mut request = tonic::Request::new(ExecuteQueryParams {
             query: Some(execute_query_params::Query::PhysicalPlan(plan)),
-            settings: settings(memory),
+            settings: settings(shuffling),
             session_id: uuid::Uuid::new_v4().to_string(),
             operation_id: uuid::Uuid::new_v4().to_string(),
         });
@@ -130,12 +130,15 @@ fn refused(cause: &dyn std::fmt::Display) -> Error {
     Error::failed(format!("the job cannot be given to the scheduler: {cause}"))
 }
 
-fn settings(shuffle_memory: usize) -> Vec<KeyValuePair> {
-    let memory = shuffle_memory.max(LEAST_SHUFFLE_MEMORY).to_string();
+fn settings(shuffling: Shuffling) -> Vec<KeyValuePair> {
+    let memory = shuffling.memory.max(LEAST_SHUFFLE_MEMORY).to_string();
+    let rows = shuffling.batch_rows.to_string();
     let pairs = [
         (keys::BALLISTA_SCHEDULER_MAX_PARTITIONS_PER_TASK, "1"),
         (keys::BALLISTA_SHUFFLE_SORT_BASED_MEMORY_LIMIT_PER_TASK_BYTES, &memory),
         (keys::BALLISTA_SHUFFLE_READER_MAX_BYTES_IN_FLIGHT, &memory),
+        (keys::BALLISTA_SHUFFLE_SORT_BASED_BATCH_SIZE, &rows),
+        ("datafusion.execution.batch_size", &rows),
         (keys::BALLISTA_CLIENT_GRPC_MAX_MESSAGE_SIZE, &LARGEST_MESSAGE.to_string()),
         // Rows that cannot be fetched are computed again, which beats waiting for a dead executor.
         (keys::BALLISTA_CLIENT_IO_RETRY_WAIT_TIME_MS, "300"),
@@ -168,9 +171,9 @@ impl Engagement for Jobs {
     async fn execute(
         &self,
         stages: &[Stage],
-        memory: usize,
+        shuffling: Shuffling,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-        let job = self.submit(stages, memory).await?;
+        let job = self.submit(stages, shuffling).await?;
         self.started.lock().push(job.clone());
         let mut locations = self.wait(&job).await?;
         locations.sort_by_key(|it| it.partition_id.as_ref().map(|id| id.partition_id));

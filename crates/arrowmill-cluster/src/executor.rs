@@ -57,6 +57,9 @@ pub(crate) async fn serve(options: Options) -> Result<()> {
             Error::failed(format!("no folder can be made in {}: {error}", parent.display()))
                 .with_help("Choose another with --temp-dir.")
         })?;
+    // Two tasks that both found it missing would race to make it.
+    let shuffle = folder.path().join("shuffle");
+    std::fs::create_dir(&shuffle)?;
     refuse_hiding(scheduler, *bind).await?;
     let board = Board::at(scheduler)?;
     wait_for_scheduler(&board).await;
@@ -83,9 +86,10 @@ pub(crate) async fn serve(options: Options) -> Result<()> {
         // The scheduler cannot know under which name this machine reaches it.
         override_create_grpc_client_endpoint: Some(Arc::new(move |_| Ok(known.endpoint()?))),
         vcores: slots,
-        work_dir: Some(folder.path().join("shuffle").to_string_lossy().into_owned()),
+        work_dir: Some(shuffle.to_string_lossy().into_owned()),
         grpc_max_decoding_message_size: LARGEST_MESSAGE,
         grpc_max_encoding_message_size: LARGEST_MESSAGE,
+        session_runtime_cache_capacity: 0,
         executor_heartbeat_interval_seconds: 1,
         metric_collection_policy: ExecutorMetricCollectionPolicy::Off,
         override_physical_codec: Some(Arc::new(Codec::for_executor(Workers::start(

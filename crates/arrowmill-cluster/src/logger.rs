@@ -17,7 +17,10 @@ pub(crate) fn start() {
 
 impl Log for Logger {
     fn enabled(&self, about: &Metadata<'_>) -> bool {
-        about.level() <= self.of_others || about.target().starts_with(env!("CARGO_CRATE_NAME"))
+        // Ballista warns of each spill, which is just how a large shuffle stays in its budget.
+        let is_routine = about.level() == Level::Warn && about.target().contains("sort_shuffle");
+        let level = if is_routine { Level::Info } else { about.level() };
+        level <= self.of_others || about.target().starts_with(env!("CARGO_CRATE_NAME"))
     }
 
     fn log(&self, record: &Record<'_>) {

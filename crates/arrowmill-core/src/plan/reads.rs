@@ -175,11 +175,7 @@ pub(crate) fn hash_tables_fit(plan: &LogicalPlan, pool: usize) -> Result<bool> {
 
 /// About how wide a row of a query is at most, were it to join all its inputs.
 pub(crate) fn row_bytes(plan: &LogicalPlan) -> Result<u64> {
-    const UNKNOWN: u64 = 256;
-    Ok(inputs(plan)?
-        .iter()
-        .map(|input| input.row_bytes().unwrap_or(UNKNOWN))
-        .fold(0, u64::saturating_add))
+    Ok(inputs(plan)?.into_iter().map(Estimate::row_bytes).fold(0, u64::saturating_add))
 }
 
 /// What each scan of one of the job's tables reads.

@@ -42,8 +42,12 @@ impl Estimate {
         parts.fold(nothing, |a, b| Self { rows: add(a.rows, b.rows), bytes: add(a.bytes, b.bytes) })
     }
 
-    pub(super) fn row_bytes(self) -> Option<u64> {
-        self.bytes?.checked_div(self.rows?)
+    pub(crate) fn row_bytes(self) -> u64 {
+        const UNKNOWN: u64 = 256;
+        self.bytes
+            .zip(self.rows)
+            .and_then(|(bytes, rows)| bytes.checked_div(rows))
+            .unwrap_or(UNKNOWN)
     }
 
     /// The size of `columns` columns out of `all`.

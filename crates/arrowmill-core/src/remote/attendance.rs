@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::ledger::Ledger;
 use super::wire::{Briefing, Work, other_build, pack};
-use super::{Engagement, Stage};
+use super::{Engagement, Shuffling, Stage};
 use crate::attempt::Attempt;
 use crate::failure::Outcome;
 
@@ -45,10 +45,10 @@ impl Attendance {
     pub(super) async fn execute(
         &self,
         jobs: &[Vec<Stage>],
-        task_memory: usize,
+        shuffling: Shuffling,
     ) -> Outcome<Vec<BoxStream<'static, Result<RecordBatch>>>> {
         *self.is_busy.lock() = true;
-        let running = jobs.iter().map(|stages| self.engagement.execute(stages, task_memory / 4));
+        let running = jobs.iter().map(|stages| self.engagement.execute(stages, shuffling));
         match self.during(try_join_all(running)).await? {
             Ok(rows) => {
                 // A task that the scheduler has given up on may still be at work.

@@ -8,10 +8,10 @@ use arrowmill_formats::Result;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::Stage;
 use super::attendance::Attendance;
 use super::staging::packed_schema;
 use super::wire::{Opening, Work, other_build};
+use super::{Shuffling, Stage};
 use crate::Token;
 use crate::attempt::Attempt;
 use crate::runtime::joined;
@@ -56,7 +56,9 @@ impl Crew {
             Stage { sink: 0, number: 0, schema, partitions, hashing: None, inputs, digest: 0 };
         let work = Work::Errand { source: self.source, errand, shares };
         let attendance = Attendance::start(attempt, work).await?;
-        let outcome = attempt.unless_stopped(attendance.execute(&[vec![stage]], 0)).await.map(drop);
+        let no_rows = Shuffling { memory: 0, batch_rows: 1 };
+        let outcome =
+            attempt.unless_stopped(attendance.execute(&[vec![stage]], no_rows)).await.map(drop);
         attendance.close().await;
         outcome.map_err(|failure| failure.error)?;
         let answers = attendance.ledger.lock().tokens().into_values().next();

@@ -11,15 +11,17 @@ use futures::stream::BoxStream;
 use super::attendance::Attendance;
 use super::staging::Staging;
 use super::wire::{Described, Layout, Role, Work, Writing, other_build};
-use super::{Placement, Stage};
+use super::{Placement, Shuffling, Stage, refusal};
 use crate::attempt::Attempt;
+use crate::budget::Budget;
 use crate::failure::{Cure, Failure, Outcome};
 use crate::feed::Feed;
 use crate::graph::Graph;
 use crate::loading::Loading;
-use crate::plan::{OpenSource, Outline, Producer};
+use crate::plan::{Estimate, OpenSource, Outline, Producer};
 use crate::runtime::joined;
 use crate::settings::share_of_memory;
+use crate::sql::batch_rows;
 use crate::{Rows, Scan, Token, reading};
 
 /// With a few tasks for each slot, a slow executor or a lost one holds up little.
@@ -81,7 +83,7 @@ impl Dispatch {
         let ways = ways?;
         let attendance = &*self.0.insert(Attendance::start(attempt, Work::Load(layout)).await?);
         let jobs: Vec<_> = ways.iter().map(|way| way.stages.clone()).collect();
-        let outcome = attendance.execute(&jobs, task_memory).await;
+        let outcome = attendance.execute(&jobs, shuffling(&sources, task_memory)).await;
 
         // A run that has failed still reports the rows that it set aside until then.
         let mut records = attendance.ledger.lock().take_records();
@@ -142,6 +144,15 @@ async fn describe(
     })
 }
 
+/// A row is taken to be as wide as one of each source together.
+fn shuffling(sources: &[OpenSource], task_memory: usize) -> Shuffling {
+    const MOST_ROWS: usize = 8192;
+
+    let widths = sources.iter().map(|source| Estimate::of(&source.profile).row_bytes());
+    let rows = batch_rows(widths.fold(0, u64::saturating_add), Budget::for_sql(task_memory));
+    Shuffling { memory: task_memory / 8, batch_rows: rows.min(MOST_ROWS) }
+}
+
 /// Runs of neighbours, as equal as can be. There is at least one.
 fn share_out<T: Clone>(splits: &[T], most: usize) -> Vec<Vec<T>> {
     let count = splits.len().clamp(1, most);
@@ -170,7 +181,7 @@ fn plan(
                      like random() or uuid() they would see different rows",
                 );
                 let help = "Write this table to one sink, and read that in a second job.";
-                return Err(node.blame(error.with_help(help)).into());
+                return Err(refusal(node, &error.with_help(help)).into());
             }
             volatile_so_far.push(index);
             is_fickle = true;

@@ -30,7 +30,7 @@ pub(crate) use self::dispatch::Dispatch;
 pub use self::task::{Assignment, Link, perform};
 pub(crate) use self::wire::Opening;
 pub use self::worker::{Machine, Worker};
-use crate::graph::Graph;
+use crate::graph::{Graph, Node};
 use crate::job::Definition;
 use crate::{Job, Token};
 
@@ -48,11 +48,11 @@ pub trait Cluster: Send + Sync {
 #[async_trait]
 pub trait Engagement: Send + Sync {
     /// Runs the last stage, after those that it reads. Its rows then come in the order of its
-    /// partitions. A task may hold `memory` bytes of the rows that it shuffles.
+    /// partitions.
     async fn execute(
         &self,
         stages: &[Stage],
-        memory: usize,
+        shuffling: Shuffling,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>>;
 
     /// Takes what tasks have [posted](Link::post). A client that stops asking is taken for dead.
@@ -63,6 +63,15 @@ pub trait Engagement: Send + Sync {
 
     /// Removes the briefing, and the rows that executors hold.
     async fn close(&self);
+}
+
+/// What a task may hold of the rows that it sends or fetches.
+#[derive(Debug, Clone, Copy)]
+pub struct Shuffling {
+    /// Bytes, in each direction.
+    pub memory: usize,
+    /// How many rows may be joined into one batch.
+    pub batch_rows: usize,
 }
 
 /// Work that is shared among tasks, one for each partition, and needs no rows from a sibling.
@@ -148,16 +157,14 @@ pub(crate) async fn admit(job: &Job, graph: &Graph) -> Result<()> {
     refuse_code(job)?;
     for node in &graph.nodes {
         let checked = match &node.definition {
-            endless if endless.endless_source().is_some() => {
-                Err(local_only("an endless source cannot be read on a cluster"))
-            }
+            it if it.endless_source().is_some() => Err(local_only("it is an endless source")),
             Definition::Source(source) => source.check_remote(),
             Definition::Operator { transform, .. } if transform.has_side_effects() => {
-                Err(local_only("a step that shows rows cannot run on a cluster"))
+                Err(local_only("it shows rows"))
             }
             _ => Ok(()),
         };
-        checked.map_err(|error| node.blame(error))?;
+        checked.map_err(|error| refusal(node, &error))?;
     }
     let slots = placement.cluster.slots().await?;
     placement.slots.get_or_init(|| slots);
@@ -172,6 +179,13 @@ fn refuse_code(job: &Job) -> Result<()> {
     let Some(added) = added else { return Ok(()) };
     let cause = format!("{added} comes from this program, and executors cannot run its code");
     Err(Error::invalid(cause).with_help("Describe it in the job file, or run on one machine."))
+}
+
+fn refusal(node: &Node, cause: &Error) -> Error {
+    let error =
+        Error::invalid(format!("`{}` cannot be distributed: {}", node.name, cause.message()));
+    let error = cause.help().into_iter().fold(error, Error::with_help);
+    node.blame(cause.keys().iter().rev().fold(error, Error::under))
 }
 
 fn local_only(cause: &str) -> Error {

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrowmill_formats::Error;
-use datafusion::execution::TaskContext;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::{SessionState, TaskContext};
 use futures::{StreamExt, TryStreamExt};
 
 use super::flow::{Flow, RowStream};
@@ -27,10 +28,16 @@ pub(super) struct Staging<'a> {
     pub(super) outlines: &'a [Outline],
     pub(super) layout: &'a Layout,
     /// The client has none, and opens no flow.
-    task: Option<&'a Arc<Task>>,
+    venue: Option<&'a Venue>,
     sink: usize,
     digest: DefaultHasher,
     pub(super) staged: Staged,
+}
+
+/// The task in which flows are opened, and the memory that its queries share.
+pub(super) struct Venue {
+    pub(super) task: Arc<Task>,
+    pub(super) runtime: Arc<RuntimeEnv>,
 }
 
 #[derive(Default)]
@@ -51,10 +58,10 @@ impl<'a> Staging<'a> {
         outlines: &'a [Outline],
         layout: &'a Layout,
         sink: usize,
-        task: Option<&'a Arc<Task>>,
+        venue: Option<&'a Venue>,
     ) -> Outcome<Staged> {
         let (digest, staged) = Default::default();
-        let mut this = Self { graph, outlines, layout, task, sink, digest, staged };
+        let mut this = Self { graph, outlines, layout, venue, sink, digest, staged };
         let ((_, table), (_, writing)) =
             graph.outputs.get(sink).zip(layout.sinks.get(sink)).ok_or_else(other_build)?;
         let all = Vec::from_iter(0..outlines[*table].feed.schema().fields().len());
@@ -197,12 +204,17 @@ impl<'a> Staging<'a> {
         self.staged.stages.push((stage, flow));
     }
 
+    pub(super) fn context_for(&self, state: &SessionState) -> Arc<TaskContext> {
+        let runtime = self.venue.map_or(state.runtime_env(), |venue| &venue.runtime);
+        Arc::new(TaskContext::from(state).with_runtime(Arc::clone(runtime)))
+    }
+
     pub(super) fn note_plan(&mut self, plan: &str) {
         plan.hash(&mut self.digest);
     }
 
     fn task(&self) -> impl Fn() -> Result<Arc<Task>, Error> + Send + Sync + use<> {
-        let task = self.task.cloned();
+        let task = self.venue.map(|venue| Arc::clone(&venue.task));
         move || task.clone().ok_or_else(|| Error::failed("only an executor moves rows"))
     }
 }

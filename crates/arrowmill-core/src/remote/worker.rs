@@ -7,31 +7,33 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use arrowmill_formats::{Chunk, Depth, Error, Result, stopped};
 use async_trait::async_trait;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use futures::future::try_join;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tokio::runtime::Handle;
-use tokio::sync::mpsc;
+use tokio::sync::{OnceCell, mpsc};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::flow::RowStream;
-use super::staging::{Staging, packed};
+use super::query::failed;
+use super::staging::{Staging, Venue, packed};
 use super::task::{Account, Task};
 use super::wire::{
     Briefing, Described, Key, Layout, Opening, Role, Work, Writing, other_build, unpack,
 };
 use crate::attempt::{Approach, Attempt, Run};
-use crate::budget::Parts;
+use crate::budget::{Budget, Parts};
 use crate::failure::Outcome;
 use crate::feed::{Feed, Subscription};
 use crate::graph::Graph;
 use crate::job::Definition;
 use crate::loading::{Loading, Start, abort_all};
 use crate::pass::guarded;
-use crate::plan::{OpenSource, Plan};
+use crate::plan::{OpenSource, Outline, Plan};
 use crate::settings::share_of_memory;
-use crate::sql::Scratch;
+use crate::sql::{Scratch, bounded};
 use crate::{Context, Job, Monitor, Profile, Scan, Source, SourceContext, Table, Token, reading};
 
 /// What an executor has to give.
@@ -51,6 +53,7 @@ pub struct Worker {
     run: Run,
     approach: Approach,
     work: Work,
+    outlines: OnceCell<Vec<Outline>>,
 }
 
 impl Worker {
@@ -83,6 +86,7 @@ impl Worker {
             run: Run::new(&job.settings, &Monitor::default())?,
             approach: Approach { depth, ..Approach::QUICKEST },
             work: briefing.work,
+            outlines: OnceCell::new(),
         })
     }
 
@@ -120,12 +124,13 @@ impl Worker {
                 return task.unless_stopped(self.assist(&task, source, errand, share)).await;
             }
         };
+        let outlines = self.outlines.get_or_try_init(|| self.outline(layout)).await?;
         let scratch = Scratch::new(&self.run.settings.temp_dir);
-        let attempt = self.attempt(&task.stop);
-        let sources = self.stand_ins(layout, &attempt);
-        let plan = Plan::new(Arc::clone(&self.graph), attempt, sources, scratch.path()).await?;
+        let pool = Budget::for_sql(self.run.settings.memory.bytes());
+        let runtime = bounded(RuntimeEnvBuilder::new(), pool, scratch.path()).map_err(failed)?;
+        let venue = Venue { task: Arc::clone(&task), runtime };
         let mut stages =
-            Staging::plan(&self.graph, &plan.outlines, layout, stage.sink, Some(&task))?.stages;
+            Staging::plan(&self.graph, outlines, layout, stage.sink, Some(&venue))?.stages;
         let is_last = stage.number + 1 == stages.len();
         let own = stages.drain(..).nth(stage.number).filter(|(own, _)| own == stage);
         let (_, flow) = own.ok_or_else(other_build)?;
@@ -146,11 +151,13 @@ impl Worker {
                 return task.unless_stopped(passing).await;
             }
         };
-        self.write(&task, rows, start, plan.outputs[stage.sink].0.clone()).await
+        let (_, table) = self.graph.outputs[stage.sink];
+        self.write(&task, rows, start, outlines[table].feed.schema().clone()).await
     }
 
     /// Planning needs only what the client knows of each source.
-    fn stand_ins(&self, layout: &Layout, attempt: &Arc<Attempt>) -> Vec<Option<OpenSource>> {
+    async fn outline(&self, layout: &Layout) -> Outcome<Vec<Outline>> {
+        let attempt = self.attempt(&CancellationToken::new());
         let stand_in = |name: &String| {
             let Described { schema, rows, bytes, .. } =
                 layout.sources.iter().find(|it| it.opening.name == *name)?;
@@ -161,7 +168,8 @@ impl Worker {
                 context: attempt.source_context(name).context,
             })
         };
-        self.graph.nodes.iter().map(|node| stand_in(&node.name)).collect()
+        let sources = self.graph.nodes.iter().map(|node| stand_in(&node.name)).collect();
+        Ok(Plan::new(Arc::clone(&self.graph), attempt, sources, None).await?.outlines)
     }
 
     fn source(&self, task: &Task, opening: &Opening, share: usize) -> Result<Visit> {

@@ -16,4 +16,6 @@ mod vars;
 pub(crate) use self::errors::failure_of;
 pub use self::expression::Expression;
 pub(crate) use self::query::Query;
-pub(crate) use self::session::{Scratch, Session, size_batches, use_spilling_joins};
+pub(crate) use self::session::{
+    Scratch, Session, batch_rows, bounded, size_batches, use_spilling_joins,
+};

@@ -11,7 +11,7 @@ use datafusion::catalog::{
 use datafusion::error::Result;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::TrackConsumersPool;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 use tempfile::TempDir;
@@ -59,18 +59,12 @@ impl Session {
                 RuntimeEnvBuilder::new(),
             ),
         };
-        let pool = TrackConsumersPool::new(SqlPool::new(attempt.budget.sql), NonZero::<usize>::MIN);
-        let disk = scratch
-            .map_or(DiskManagerMode::Disabled, |folder| DiskManagerMode::Directories(vec![folder]));
-        let disk = DiskManagerBuilder::default()
-            .with_mode(disk)
-            .with_max_temp_directory_size(u64::MAX)
-            .with_max_spill_merge_fan_in(MERGE_FAN_IN);
-        let mut runtime = runtime.with_memory_pool(Arc::new(pool)).with_disk_manager_builder(disk);
-        runtime.disk_manager = None;
-
         let config = configure(config.with_create_default_catalog_and_schema(false), attempt);
-        let builder = builder.with_config(config).with_runtime_env(runtime.build_arc()?);
+        let builder = builder.with_config(config).with_runtime_env(bounded(
+            runtime,
+            attempt.budget.sql,
+            scratch,
+        )?);
         let mut base = builder.with_analyzer_rule(Arc::new(CheckedArithmetic)).build();
 
         // The user's own functions win over the JSON ones of the same name.
@@ -137,6 +131,24 @@ impl Session {
     }
 }
 
+/// A runtime that holds `pool` bytes, and spills into `scratch`.
+pub(crate) fn bounded(
+    runtime: RuntimeEnvBuilder,
+    pool: usize,
+    scratch: Option<PathBuf>,
+) -> Result<Arc<RuntimeEnv>> {
+    let pool = TrackConsumersPool::new(SqlPool::new(pool), NonZero::<usize>::MIN);
+    let disk = scratch
+        .map_or(DiskManagerMode::Disabled, |folder| DiskManagerMode::Directories(vec![folder]));
+    let disk = DiskManagerBuilder::default()
+        .with_mode(disk)
+        .with_max_temp_directory_size(u64::MAX)
+        .with_max_spill_merge_fan_in(MERGE_FAN_IN);
+    let mut runtime = runtime.with_memory_pool(Arc::new(pool)).with_disk_manager_builder(disk);
+    runtime.disk_manager = None;
+    runtime.build_arc()
+}
+
 fn configure(mut config: SessionConfig, attempt: &Attempt) -> SessionConfig {
     let pool = attempt.budget.sql;
     let partitions = (pool / POOL_PER_PARTITION).clamp(1, attempt.settings.threads);
@@ -172,9 +184,13 @@ pub(crate) fn use_spilling_joins(state: &mut SessionState) {
 
 /// DataFusion counts a batch in rows. An operator holds several, and cannot spill less than one.
 pub(crate) fn size_batches(state: &mut SessionState, row_bytes: u64, pool: usize) {
-    const BATCHES_IN_POOL: usize = 128;
     let config = state.config().clone();
-    let batch_bytes = pool / config.target_partitions() / BATCHES_IN_POOL;
-    let rows = (batch_bytes as u64 / row_bytes.max(1)).clamp(1, config.batch_size() as u64);
-    *state.config_mut() = config.with_batch_size(rows as usize);
+    let rows = batch_rows(row_bytes, pool / config.target_partitions()).min(config.batch_size());
+    *state.config_mut() = config.with_batch_size(rows);
+}
+
+/// The most rows that a batch should have, where one partition has `pool` to itself.
+pub(crate) fn batch_rows(row_bytes: u64, pool: usize) -> usize {
+    const BATCHES_IN_POOL: usize = 128;
+    ((pool / BATCHES_IN_POOL) as u64 / row_bytes.max(1)).max(1) as usize
 }

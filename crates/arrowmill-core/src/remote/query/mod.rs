@@ -113,7 +113,8 @@ impl Query {
         options.optimizer.hash_join_single_partition_threshold_rows = broadcast / 64;
         let leaves = Leaves::default();
         let physical = self.physical(&state, self.tables.clone(), &leaves, staging)?;
-        let mut cutter = Cutter { staging, leaves: &leaves, context: state.task_ctx() };
+        let context = staging.context_for(&state);
+        let mut cutter = Cutter { staging, leaves: &leaves, context };
         let schema = self.schema.clone();
         Ok(cutter.flow(&physical)?.map(|flow| {
             flow.map(schema.clone(), move |rows| Ok(relabel(rows.batch(), &schema)?.into()))
@@ -128,7 +129,7 @@ impl Query {
         let tables: Vec<_> = self.tables.iter().map(|it| staging.in_order(it.clone())).collect();
         let inputs = tables.iter().flat_map(|table| whole(&table.inputs)).collect();
         let physical = self.physical(&state, tables, &Leaves::default(), staging)?;
-        let (context, schema) = (state.task_ctx(), self.schema.clone());
+        let (context, schema) = (staging.context_for(&state), self.schema.clone());
         Ok(Flow::new(schema.clone(), 1, inputs, move |_| {
             let batches = batches_of(Arc::clone(&physical), Arc::clone(&context));
             Ok(rows_of(batches.map_err(failed)?, schema.clone()))
