@@ -64,6 +64,15 @@ def test_a_removed_file_is_as_old_as_its_removal_and_an_orphan_as_its_writing(cl
     assert rows(cli, "t") == [{"id": 2}]
 
 
+def test_the_roster_of_a_killed_cluster_client_expires(cli):
+    write_deltalake(cli.folder / "t", pa.table({"id": [1]}))
+    old, new = (f"_arrowmill/loads/{uuid.uuid4()}/open" for _ in range(2))
+    for name in (old, new):
+        cli.write(f"t/{name}", "\n")
+    age(cli, 30, [old])
+    assert vacuum(cli) == [old]
+
+
 def test_the_tables_own_retention_counts(cli):
     write_deltalake(cli.folder / "t", pa.table({"id": [1]}))
     cli.write("t/orphan.parquet", "half")

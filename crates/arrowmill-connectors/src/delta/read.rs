@@ -7,8 +7,8 @@ use arrow::compute::{filter_record_batch, take};
 use arrow::datatypes::{DataType, Field, SchemaRef};
 use arrowmill_core::Context;
 use arrowmill_formats::{
-    Chunk, Chunks, Dataset, Decoded, Error, ErrorKind, Format, Place, ReadOptions, Reader, Result,
-    Survey, cast, names,
+    Chunk, Chunks, Dataset, Decoded, Error, ErrorKind, Format, Place, Portion, ReadOptions, Reader,
+    Result, Survey, cast, names,
 };
 
 use super::deletions::Deletions;
@@ -64,11 +64,19 @@ impl TableReader {
         file: &LiveFile,
         columns: &[usize],
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + Send + use<>> {
-        Ok(self.chunks(file, columns)?.map(|chunk| Ok(whole(chunk?.decode()?)?.batch)))
+        Ok(self
+            .chunks(file, Portion::WHOLE, columns)?
+            .map(|chunk| Ok(whole(chunk?.decode()?)?.batch)))
     }
 
-    /// The same rows, with what can be done in parallel still to do.
-    pub(super) fn chunks(&self, file: &LiveFile, columns: &[usize]) -> Result<Chunks> {
+    /// The same rows, with what can be done in parallel still to do. A file with a deletion vector
+    /// must be read whole.
+    pub(super) fn chunks(
+        &self,
+        file: &LiveFile,
+        portion: Portion,
+        columns: &[usize],
+    ) -> Result<Chunks> {
         let (folder, version) = (&self.folder, self.table.version);
         let whereabouts = Whereabouts::of(folder, &file.logged_path)?;
         let input =
@@ -89,7 +97,7 @@ impl TableReader {
         read.sort_unstable();
         read.dedup();
 
-        let mut chunks = dataset.read(0, &read)?;
+        let mut chunks = dataset.read_portion(0, portion, &read)?;
         if let Some(vector) = &file.deletion_vector {
             chunks = without(Deletions::read(folder, version, vector)?, chunks);
         }

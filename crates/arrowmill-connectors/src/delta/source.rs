@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use arrowmill_core::{Profile, Scan, Source, SourceContext, Table, Token};
-use arrowmill_formats::{Chunk, Chunks, Detected, Result};
+use arrowmill_formats::{Chunk, Chunks, Detected, Portion, Result};
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use serde::{Deserialize, Serialize};
@@ -19,7 +19,10 @@ use super::outline::Outline;
 use super::prune::FileStats;
 use super::read::TableReader;
 use super::timeline::version_at;
-use crate::files::{Given, Supply, chunk_stream, lazily, of_file, wanted_files};
+use crate::files::{Given, Supply, chunk_stream, lazily, of_file, portion_bytes, wanted_files};
+
+/// The size of a file is only the word of the log.
+const MOST_PORTIONS: u64 = 1024;
 
 /// The rows of a Delta table in a folder or an object store.
 #[derive(Debug, Clone)]
@@ -97,21 +100,23 @@ struct Opened {
 
 impl Opened {
     /// The files that may hold a row that the scan wants.
-    fn wanted(&self, scan: &Scan) -> Result<Vec<Token>> {
+    fn wanted(&self, scan: &Scan) -> Result<Vec<&LiveFile>> {
         if scan.filters().is_empty() {
-            return self.files.iter().map(split).collect();
+            return Ok(self.files.iter().collect());
         }
         let stats = FileStats::new(&self.table, &self.files)?;
         let by_partition = wanted_files(&stats.partitions()?, scan);
         let verdicts = by_partition.into_iter().zip(stats.may_meet(scan.filters()));
         let wanted = self.files.iter().zip(verdicts).filter(|(_, both)| *both == (true, true));
-        wanted.map(|(file, _)| split(file)).collect()
+        Ok(wanted.map(|(file, _)| file).collect())
     }
 }
 
-/// Reading a file needs none of its statistics, which can be long.
-fn split(file: &LiveFile) -> Result<Token> {
-    Token::new(&LiveFile { stats: None, ..file.clone() })
+/// A data file or, on a cluster, some of its row groups.
+#[derive(Serialize, Deserialize)]
+struct Split {
+    file: LiveFile,
+    portion: Portion,
 }
 
 #[async_trait]
@@ -136,7 +141,18 @@ impl Table for Opened {
     }
 
     async fn splits(&self, scan: &Scan) -> Result<Vec<Token>> {
-        self.wanted(scan)
+        let files = self.wanted(scan)?;
+        let total = files.iter().map(|file| file.size).fold(0, u64::saturating_add);
+        let bytes = portion_bytes(total, self.rows.context.crew().map(|crew| crew.slots()));
+        let splits = files.into_iter().flat_map(|file| {
+            // A deletion vector counts rows from the start of the file.
+            let count = if file.deletion_vector.is_some() { 1 } else { file.size / bytes };
+            // Reading a file needs none of its statistics, which can be long.
+            let file = LiveFile { stats: None, ..file.clone() };
+            let portions = Portion::all(count.min(MOST_PORTIONS));
+            portions.map(move |portion| Token::new(&Split { file: file.clone(), portion }))
+        });
+        splits.collect()
     }
 
     fn read(&self, split: &Token, scan: &Scan) -> BoxStream<'static, Result<Chunk>> {
@@ -172,17 +188,18 @@ impl Table for Reading {
     }
 
     fn read(&self, split: &Token, scan: &Scan) -> BoxStream<'static, Result<Chunk>> {
-        let (file, columns) = (split.get::<LiveFile>(), scan.columns.clone());
+        let (split, columns) = (split.get::<Split>(), scan.columns.clone());
         let (reader, context) = (self.reader.clone(), self.context.clone());
-        let name = file.as_ref().map(|file| file.logged_path.to_string()).unwrap_or_default();
+        let name = split.as_ref().map(|it| it.file.logged_path.clone()).unwrap_or_default();
         let open = move || -> Result<Chunks> {
-            let file = file?;
-            let mut uncounted = file.size;
+            let Split { file, portion } = split?;
+            let bytes = portion.of(file.size);
+            let mut uncounted = bytes.end - bytes.start;
             let count = std::iter::from_fn(move || {
                 context.count_bytes(std::mem::take(&mut uncounted));
                 None
             });
-            Ok(Box::new(reader.chunks(&file, &columns)?.chain(count)))
+            Ok(Box::new(reader.chunks(&file, portion, &columns)?.chain(count)))
         };
         chunk_stream(&self.context, Supply::Stored, of_file(&self.context, &name, lazily(open)))
     }

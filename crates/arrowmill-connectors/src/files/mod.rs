@@ -34,6 +34,8 @@ pub(crate) use self::read::{
 pub use self::reader::ReaderSource;
 pub use self::sink::FileSink;
 pub use self::source::FileSource;
+#[cfg(feature = "delta")]
+pub(crate) use self::split::portion_bytes;
 pub(crate) use self::write::{Staged, resolve, unwritable};
 
 /// Known here as well, since plain files must keep out of a table with or without that connector.

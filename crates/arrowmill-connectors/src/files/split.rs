@@ -82,6 +82,16 @@ impl Entry {
     }
 }
 
+fn even_bytes(total: u64, slots: usize) -> u64 {
+    total / (slots as u64).max(1).saturating_mul(SPLITS_A_SLOT)
+}
+
+/// The size of a portion, where a cluster of so many `slots` reads `total` bytes.
+pub(crate) fn portion_bytes(total: u64, slots: Option<usize>) -> u64 {
+    let (least, most) = PORTION_BYTES;
+    slots.map_or(u64::MAX, |slots| even_bytes(total, slots).clamp(least, most))
+}
+
 /// Neighbouring files together. For a cluster of so many `slots` the splits are small enough to
 /// give each some work, and a file that `is_divisible` may make several.
 pub(super) fn cut(
@@ -90,9 +100,8 @@ pub(super) fn cut(
     is_divisible: impl Fn(usize) -> bool,
 ) -> Vec<Vec<Entry>> {
     let total = files.iter().map(|file| file.size()).fold(0, u64::saturating_add);
-    let even = slots.map(|slots| total / (slots as u64).max(1).saturating_mul(SPLITS_A_SLOT));
-    let most_bytes = even.map_or(SPLIT_BYTES, |even| even.min(SPLIT_BYTES));
-    let portion_bytes = even.map_or(u64::MAX, |even| even.clamp(PORTION_BYTES.0, PORTION_BYTES.1));
+    let most_bytes = slots.map_or(SPLIT_BYTES, |slots| even_bytes(total, slots).min(SPLIT_BYTES));
+    let portion_bytes = portion_bytes(total, slots);
     let (mut splits, mut bytes) = (Vec::<Vec<Entry>>::new(), 0_u64);
     for &file in files {
         let portions = file.size() / portion_bytes;

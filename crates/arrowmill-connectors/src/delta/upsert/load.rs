@@ -28,7 +28,7 @@ pub(in crate::delta) struct UpsertLoad {
     intake: Arc<Intake>,
     /// It is away while rows are added, and gone after the last.
     growing: Option<Changes>,
-    /// A cluster's client has none, unless there were no rows to share out.
+    /// A cluster's client never has it.
     input: Option<Arc<Changes>>,
     refusals: Refusals,
     /// The outcome of the last merge, until it is staged.
@@ -110,14 +110,8 @@ impl UpsertLoad {
     /// On a cluster's client, makes the one writer's merge this load's change.
     async fn take_over(&mut self, receipts: &[Token]) -> Result<()> {
         let intake = Arc::clone(&self.intake);
-        let (mut outcome, span): (Outcome, Span) = match receipts {
-            [only] => only.get()?,
-            [] => {
-                delegation::take_over(&self.transaction, &mut [], &intake.context).await;
-                return self.finish().await.map(drop);
-            }
-            _ => return Err(Error::failed("an upsert cannot have several writers")),
-        };
+        let [receipt] = receipts else { return Err(Error::failed("an upsert needs one writer")) };
+        let (mut outcome, span): (Outcome, Span) = receipt.get()?;
         let written = std::slice::from_mut(&mut outcome.written);
         delegation::take_over(&self.transaction, written, &intake.context).await;
         let empties_table = outcome.source_rows == 0 && !outcome.removed.is_empty();
