@@ -95,8 +95,10 @@ def test_executors_read_mapped_columns_and_open_no_pruned_file(cli, cluster):
     found = reads_as_locally(cli, cluster, "--sql", "SELECT id, p FROM input WHERE p = 'a'")
     assert found == [{"id": n, "p": "a"} for n in (0, 2, 4)]
     assert reads_as_locally(cli, cluster, *NOTHING) == []
-    failed = cluster.copy("in", "all.jsonl", code=1, says=["Version 0", "vacuum"])
-    assert str(cli.folder) not in "".join(failed.stderr.replace("│", "").split())
+    cluster.copy("in", "all.jsonl", code=1, says=["Version 0", "vacuum"])
+    cli.write(f"in/{unquote(gone)}", "damaged")
+    failed = cluster.copy("in", "all.jsonl", code=1, says=[f" in/{unquote(gone)}"])
+    failed.says(cli.run("copy", "in", "all.jsonl", code=1).stderr.removeprefix("error:"))
 
 
 def test_a_large_file_is_shared_among_tasks(cli, cluster):
