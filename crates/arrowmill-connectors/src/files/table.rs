@@ -69,6 +69,11 @@ impl Surveyed {
         self.dataset.findings()
     }
 
+    /// Whether a cluster's executors read them.
+    pub(super) fn is_handed_out(&self) -> bool {
+        self.handout.is_some()
+    }
+
     pub(super) fn whole(self, context: SourceContext, waiting: Waiting) -> Files {
         self.warn(&context);
         let Self { dataset, files, handout } = self;

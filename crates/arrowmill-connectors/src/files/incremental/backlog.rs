@@ -87,6 +87,16 @@ impl SurveyedBacklog {
         self.surveyed.part(files.iter().filter_map(|file| self.place_of(file)), context)
     }
 
+    /// A cluster's executors look into a backlog's first files at every step. So its files are
+    /// taken out of `done` until all of them that are `listed` are among those.
+    pub(super) fn hold_back(&self, done: &mut Vec<Arc<Arrival>>, listed: &[Arc<Arrival>]) {
+        let count =
+            |files: &[Arc<Arrival>]| files.iter().filter_map(|it| self.place_of(it)).count();
+        if self.surveyed.is_handed_out() && count(done) < count(listed) {
+            done.retain(|file| self.place_of(file).is_none());
+        }
+    }
+
     fn place_of(&self, file: &Arrival) -> Option<usize> {
         self.places.get(&file.key).filter(|(stamp, _)| *stamp == file.stamp).map(|(_, at)| *at)
     }

@@ -140,12 +140,16 @@ impl Incremental {
         let ledgers =
             positions.iter().map(|it| Ledger::of(Some(it))).collect::<Result<Vec<_>>>()?;
         let inbox = kept.inbox(self, &ledgers, context)?;
-        let mut done = inbox.files.clone();
+        let (mut done, listed) = (inbox.files.clone(), inbox.files.clone());
         for ledger in &ledgers {
             let loaded = inbox.sort(ledger, context)?.loaded;
             let loaded: HashSet<_> = loaded.iter().map(|file| &file.key).collect();
             done.retain(|file| loaded.contains(&file.key));
         }
+        if let Some(backlog) = &kept.backlog {
+            backlog.hold_back(&mut done, &listed);
+        }
+        let Some(inbox) = &mut kept.inbox else { return Ok(()) };
         for (file, has_gone) in done.iter().zip(clearing.clear(&done, context)?) {
             match has_gone {
                 true => inbox.note_removal(file),
