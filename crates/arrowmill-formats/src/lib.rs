@@ -46,7 +46,9 @@ pub use fixed::{FixedOptions, LayoutUnit};
 pub use format::{Compression, Format};
 pub use header::Header;
 pub use input::{BytesInput, Input};
-pub use journal::{Helpers, Journal, SurveyRecord, schema_from_text, schema_to_text};
+pub use journal::{
+    Helpers, Journal, SurveyRecord, schema as serde_schema, schema_from_text, schema_to_text,
+};
 pub use json::JsonOptions;
 pub use lines::LinesOptions;
 pub use notice::Notice;

@@ -36,15 +36,17 @@ pub fn schema_from_text(text: &str) -> Result<SchemaRef> {
     Ok(StreamReader::try_new(stream.as_slice(), None)?.schema())
 }
 
-/// For `#[serde(with)]`.
-pub(crate) mod schema {
+/// A schema as text, for `#[serde(with)]`.
+pub mod schema {
     use super::*;
 
-    pub(crate) fn serialize<S: Serializer>(it: &SchemaRef, to: S) -> Result<S::Ok, S::Error> {
+    /// Writes it.
+    pub fn serialize<S: Serializer>(it: &SchemaRef, to: S) -> Result<S::Ok, S::Error> {
         schema_to_text(it).map_err(ser::Error::custom)?.serialize(to)
     }
 
-    pub(crate) fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<SchemaRef, D::Error> {
+    /// Reads it.
+    pub fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<SchemaRef, D::Error> {
         schema_from_text(&String::deserialize(from)?).map_err(de::Error::custom)
     }
 }

@@ -19,9 +19,9 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::forms::{Failure, Runs, schema};
+pub(crate) use self::forms::{Failure, Runs};
 use self::forms::{pack, unpack};
-pub use self::forms::{schema_from_text, schema_to_text};
+pub use self::forms::{schema, schema_from_text, schema_to_text};
 pub use self::record::{Helpers, SurveyRecord};
 use crate::text::TextLog;
 use crate::{Error, ErrorKind, Input, Result, size, stopped};

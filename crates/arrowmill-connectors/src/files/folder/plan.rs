@@ -25,7 +25,7 @@ const FILE_BYTES: u64 = 1 << 30;
 #[derive(Serialize, Deserialize)]
 pub(super) struct Plan {
     /// The files' columns, and then the partition columns.
-    #[serde(with = "packed_schema")]
+    #[serde(with = "arrowmill_formats::serde_schema")]
     schema: SchemaRef,
     /// How many of them the files hold.
     width: usize,
@@ -241,22 +241,4 @@ fn unnameable(key: &str, values: &ArrayRef) -> Vec<(usize, Error)> {
         Some((row, error.with_help("Change it in SQL, or partition by another column.")))
     };
     texts.iter().enumerate().filter_map(fault).collect()
-}
-
-/// A schema as text, in Arrow's own form.
-mod packed_schema {
-    use arrow::datatypes::SchemaRef;
-    use arrow::ipc::convert::try_schema_from_ipc_buffer;
-    use base64::prelude::{BASE64_STANDARD, Engine};
-    use serde::de::Error;
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    pub(super) fn serialize<S: Serializer>(schema: &SchemaRef, to: S) -> Result<S::Ok, S::Error> {
-        to.serialize_str(&parquet::arrow::encode_arrow_schema(schema))
-    }
-
-    pub(super) fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<SchemaRef, D::Error> {
-        let bytes = BASE64_STANDARD.decode(String::deserialize(from)?).map_err(Error::custom)?;
-        try_schema_from_ipc_buffer(&bytes).map(Into::into).map_err(Error::custom)
-    }
 }
