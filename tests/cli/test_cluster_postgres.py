@@ -182,6 +182,24 @@ def test_executors_that_would_see_other_tables_are_refused(cli, cluster, databas
     cluster.copy(database.url, "out/", "-i", "query=TABLE t", env=env, code=1, says=says)
 
 
+@pytest.mark.parametrize(
+    ("value", "code"),
+    [("abs(-1)", 0), ("gen_random_uuid()", 2), ("now()", 2), ('"My Luck"()', 2)],
+)
+def test_two_sinks_never_get_different_rows(cli, cluster, database, value, code):
+    database.execute(f"""
+        CREATE FUNCTION "My Luck"() RETURNS float8 LANGUAGE plpgsql AS 'BEGIN RETURN random(); END';
+        CREATE VIEW v AS SELECT md5(g::text), {value} AS x FROM generate_series(1, 3) g""")
+    sinks = {it: {"to": f"out/{it}.parquet"} for it in "ab"}
+    job = {"sources": {"input": {"from": database.url, "table": "v"}}, "sinks": sinks}
+    outcome = cluster.run(cli.write("job.yaml", json.dumps(job)), code=code)
+    if code:
+        outcome.says("different rows")
+        assert cli.files("out") == []
+    else:
+        assert cli.parquet("out/a.parquet") == cli.parquet("out/b.parquet")
+
+
 def test_a_table_can_replace_itself(cluster, big):
     args = ("-i", "table=t", "-o", "table=t", "-o", "mode=replace", *SMALL)
     cluster.copy(big.url, big.url, *args, "--sql", "SELECT * FROM input WHERE id % 2 = 0")

@@ -42,7 +42,7 @@ pub(crate) struct Attempt {
     pub(crate) carried: Mutex<Carried>,
     /// The transforms that will give no more rows.
     pub(crate) exhausted: Mutex<HashSet<Arc<str>>>,
-    /// The operators that call a function like `random()`.
+    /// The operators and sources that call a function like `random()`.
     pub(crate) volatile: Mutex<HashSet<Arc<str>>>,
     /// Cancelled when the attempt ends or the run is stopped.
     pub(crate) ending: CancellationToken,

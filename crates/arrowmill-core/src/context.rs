@@ -171,6 +171,13 @@ impl SourceContext {
         self.crew.as_ref()
     }
 
+    /// Tells a cluster's client, by the end of [`Table::splits`](crate::Table::splits), that a split
+    /// may give other rows when it is read again. The rows of two readings are then never mixed.
+    #[doc(hidden)]
+    pub fn note_volatile(&self) {
+        self.attempt.volatile.lock().insert(Arc::clone(&self.stage));
+    }
+
     /// How much of this source the job wants, and how soon.
     #[doc(hidden)]
     pub fn appetite(&self) -> Appetite {

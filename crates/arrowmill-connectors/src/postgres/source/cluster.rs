@@ -3,13 +3,14 @@
 //! The client keeps the transaction that described the relation. Its locks keep the columns as they
 //! are, and its snapshot gives a split the same rows on any executor, however often it is read.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use arrowmill_core::Token;
 use arrowmill_formats::{Error, Interval, Result};
 use serde::{Deserialize, Serialize};
 use tokio_postgres::error::SqlState;
-use tokio_postgres::types::Oid;
+use tokio_postgres::types::{Oid, Type};
 
 use super::transaction::Transaction;
 use super::{columns, ranges};
@@ -24,6 +25,20 @@ const LONGEST_LOCK_WAIT: Duration = Duration::from_secs(10);
 /// What decides which tables and rows a statement means.
 const VIEWPOINT: &str =
     "format('user %I with the schemas %s', current_user, current_schemas(false))";
+
+/// What a plan says where the snapshot does not settle the rows: the time is that of each
+/// executor's transaction, and other servers know of no snapshot.
+const UNSETTLED: &[&str] = &[
+    "CURRENT_TIME",
+    "LOCALTIME",
+    "now()",
+    "statement_timestamp()",
+    "transaction_timestamp()",
+    "\"Foreign Scan\"",
+    "\"Sample Scan\"",
+];
+const ANY_VOLATILE: &str =
+    "SELECT EXISTS (SELECT FROM pg_proc WHERE proname = ANY ($1::name[]) AND provolatile = 'v')";
 
 /// A [`Description`] on its way to the executors.
 #[derive(Serialize, Deserialize)]
@@ -81,6 +96,18 @@ impl Leader {
 
     pub(super) fn session(&self) -> &Session {
         &self.transaction
+    }
+
+    /// Whether `select` might give other rows a second time, even in the same snapshot.
+    pub(super) async fn is_volatile(&self, select: &str) -> Result<bool> {
+        let plan = ranges::explain(&self.transaction, select).await?;
+        let text = plan.to_string();
+        if plan.is_null() || UNSETTLED.iter().any(|mark| text.contains(mark)) {
+            return Ok(true);
+        }
+        let called = Vec::from_iter(called_functions(&text));
+        let rows = self.transaction.query(ANY_VOLATILE, &[(&called, Type::TEXT_ARRAY)]).await?;
+        rows.first().map_or(Ok(true), |row| get(row, 0))
     }
 
     /// One split with all rows.
@@ -150,6 +177,16 @@ impl Split {
             Err(error) => Err(transaction.failure(&error)),
         }
     }
+}
+
+/// Each name that a parenthesis follows in the JSON text of a plan.
+fn called_functions(plan: &str) -> BTreeSet<&str> {
+    let is_gap = |c: char| !c.is_alphanumeric() && !matches!(c, '_' | '$');
+    let names = plan.split('(').filter_map(|before| match before.strip_suffix("\\\"") {
+        Some(quoted) => quoted.rsplit("\\\"").next(),
+        None => before.rsplit(is_gap).next(),
+    });
+    names.collect()
 }
 
 fn behind_a_change(session: &Session, wait: Duration) -> Error {

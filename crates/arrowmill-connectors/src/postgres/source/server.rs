@@ -227,10 +227,13 @@ impl Database for Server {
             Leader::new(transaction, table).await
         };
         let leader = self.leader.get_or_try_init(lead).await?;
+        let (pace, sql) = (self.pace(), select.sql());
+        if pace.in_time(leader.session(), leader.is_volatile(&sql)).await?? {
+            self.context.note_volatile();
+        }
         if select.limit.is_some() {
             return leader.uncut();
         }
-        let (pace, sql) = (self.pace(), select.sql());
         let range_bytes = pace.chunk_bytes * CHUNKS_A_RANGE;
         let planning = leader.splits(&sql, range_bytes, slots, self.options.concurrency);
         pace.in_time(leader.session(), planning).await?
