@@ -130,8 +130,18 @@ impl Store for ObjectFolder {
             return Ok(self.bucket.head(old.key())?.is_some());
         }
         let target = object_store::path::Path::parse(new.key());
+        let is_gcs = self.top.cloud == Cloud::Gcs;
         let copied = self.bucket.call(old.key(), TO_ITS_END, |store, path| {
-            async move { if_there(store.copy(&path, &target?).await) }.boxed()
+            Box::pin(async move {
+                let target = target?;
+                if_there(match store.copy(&path, &target).await {
+                    // For this cloud, object_store 0.13.2 has the two kinds of copy swapped.
+                    Err(object_store::Error::AlreadyExists { .. }) if is_gcs => {
+                        store.copy_if_not_exists(&path, &target).await
+                    }
+                    copied => copied,
+                })
+            })
         })?;
         if copied.is_none() {
             return Ok(false);
