@@ -146,7 +146,7 @@ impl Staging {
 }
 
 fn remove(store: &dyn Store, id: &str) -> Result<()> {
-    store.list(&folder(id))?.iter().try_for_each(|file| store.remove(&file.path))?;
+    Log::of(store).for_each(&store.paths(&folder(id))?, &|_, path| store.remove(path))?;
     // This takes the empty folder along.
     store.local_path().map_or(Ok(()), |_| store.remove(&file(id, 0)))
 }
