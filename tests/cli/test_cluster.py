@@ -225,7 +225,7 @@ def test_other_sinks_get_their_rows_through_the_client(cli, cluster, database):
 @pytest.mark.parametrize(
     ("parts", "says"),
     [
-        ({"sources": {"orders": {"from": "a.log", "follow": True}}}, ["`orders` cannot", "endless"]),
+        ({"sources": {"orders": {"from": "a", "follow": True}}}, ["`orders` cannot", "endless"]),
         ({"sources": {"orders": {"from": "-"}}}, ["`orders` cannot", "standard input"]),
         ({"sources": {"orders": {"from": "${URL}"}}}, ["`orders` cannot", "only files, Delta"]),
         (

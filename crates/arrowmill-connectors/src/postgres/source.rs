@@ -21,6 +21,7 @@ use async_trait::async_trait;
 use self::cluster::Brief;
 pub use self::options::PostgresSourceOptions;
 use self::server::Server;
+use crate::builders::sql_source_methods;
 use crate::relational::read;
 
 /// Reads a PostgreSQL table or query through binary `COPY`, as of one moment.
@@ -37,29 +38,9 @@ impl PostgresSource {
     pub fn new(url: impl Into<Secret>) -> Self {
         Self { url: url.into(), options: PostgresSourceOptions::default() }
     }
-
-    /// The table or view to read, as `name` or `schema.name`.
-    pub fn table(mut self, name: impl Into<String>) -> Self {
-        self.options = self.options.table(name);
-        self
-    }
-
-    /// A query in PostgreSQL's SQL, to read in place of a table.
-    pub fn query(mut self, sql: impl Into<String>) -> Self {
-        self.options = self.options.query(sql);
-        self
-    }
-
-    /// Sets all options at once. The table or query stays if they name neither.
-    pub fn options(mut self, mut options: PostgresSourceOptions) -> Self {
-        let (new, old) = (&mut options.select, self.options.select);
-        if new.table.is_none() && new.query.is_none() {
-            (new.table, new.query) = (old.table, old.query);
-        }
-        self.options = options;
-        self
-    }
 }
+
+sql_source_methods!(PostgresSource, PostgresSourceOptions);
 
 #[async_trait]
 impl Source for PostgresSource {
