@@ -11,9 +11,10 @@ from pathlib import Path
 
 import pytest
 
-from support.cluster import Cluster, Fleet, wait_until
+from support.cluster import Cluster, Fleet
 from support.command import TIMEOUT_SECONDS
 from support.manual import ROOT, blocks
+from support.waiting import until
 
 FILES, ROWS_A_FILE = 8, 3000
 BAD_ROW = "not a number,0,0\n"
@@ -58,7 +59,7 @@ def flags_for(out):
 
 
 def executor_that_says(fleet, text):
-    wait_until(lambda: text in fleet.log(), repr(text))
+    until(lambda: text in fleet.log())
     return next(it for it in fleet.executors if text in fleet.log(it))
 
 
@@ -153,7 +154,7 @@ def test_shuffled_rows_are_removed_after_a_run(cli, cluster_binary, tmp_path):
         Cluster(cli, fleet).run(slow_job(cli, pace=1e9), "--var", "OUT=out")
         folders = list(fleet.folder.glob("arrowmill-executor-*/shuffle"))
         assert len(folders) == len(fleet.executors)
-        wait_until(lambda: not any(any(it.iterdir()) for it in folders), "empty folders")
+        until(lambda: not any(any(it.iterdir()) for it in folders))
         for executor in fleet.executors:
             executor.terminate()
             assert executor.wait(TIMEOUT_SECONDS) == 0

@@ -10,10 +10,11 @@ import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, convert_to_deltalake, write_deltalake
 
-from support.cluster import Cluster, Fleet, wait_until
+from support.cluster import Cluster, Fleet
 from support.command import TIMEOUT_SECONDS, Outcome
 from support.delta import CREATE, actions, rows, snapshot
 from support.vectors import VECTORS, delete_rows
+from support.waiting import until
 
 FEED = {"delta.enableChangeDataFeed": "true"}
 UPSERT = ("-o", "mode=upsert", "-o", "key=id")
@@ -286,7 +287,7 @@ def test_a_killed_executor_doubles_no_row_and_leaves_no_file(cli, cluster):
         return {path.name[11:] for path in (cli.folder / "t").glob("p=a/*.parquet")}
 
     with cluster.spawn(cli.write("job.yaml", json.dumps(job))) as process:
-        wait_until(lambda: len(writers()) > 2, "writers on both executors")
+        until(lambda: len(writers()) > 2)
         cluster.kill_one()
         _, stderr = process.communicate(timeout=TIMEOUT_SECONDS)
     assert process.returncode == 0, stderr

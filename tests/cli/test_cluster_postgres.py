@@ -8,8 +8,9 @@ from contextlib import contextmanager
 
 import pytest
 
-from support.cluster import Cluster, Fleet, end_of, wait_until
+from support.cluster import Cluster, Fleet, end_of
 from support.postgres import Server
+from support.waiting import until
 
 ROWS = 12000
 # Under so small a budget, a table of a few megabytes is cut into ranges.
@@ -52,7 +53,7 @@ def before_reading(cli, cluster, database, **source):
 
     try:
         with cluster.spawn(cli.write("job.yaml", json.dumps(job)), *SMALL) as client:
-            wait_until(lambda: list(cli.folder.glob("out/_arrowmill/*/open")), "the load")
+            until(lambda: list(cli.folder.glob("out/_arrowmill/*/open")))
             yield client, go_on
     finally:
         go_on()
@@ -63,7 +64,7 @@ def test_a_table_is_read_in_ranges_on_every_slot_and_in_order(cli, cluster, big)
     assert table["id"].to_pylist() == list(range(1, ROWS + 1))
     assert len(copies) >= 2 * cluster.fleet.slots
     assert all("ctid" in it for it in copies)
-    wait_until(lambda: big.rows(f"SELECT count(*) {OURS}") == [(0,)], "the connections' end")
+    until(lambda: big.rows(f"SELECT count(*) {OURS}") == [(0,)])
 
 
 @pytest.mark.parametrize("concurrency", [1, 2])
@@ -144,7 +145,7 @@ def test_a_split_that_is_read_again_gives_the_same_rows(cli, cluster, big):
         "sinks": {"output": {"input": "paced", "to": "out/"}},
     }
     with cluster.spawn(cli.write("job.yaml", json.dumps(job)), *SMALL) as client:
-        wait_until(lambda: list(cli.folder.glob("out/_arrowmill/*/writer-*")), "the first rows")
+        until(lambda: list(cli.folder.glob("out/_arrowmill/*/writer-*")))
         for executor in list(cluster.fleet.executors):
             cluster.fleet.kill(executor)
         assert client.poll() is None
@@ -159,7 +160,7 @@ def test_a_change_that_waits_for_the_run_fails_it_instead_of_hanging_it(cli, clu
     with before_reading(cli, cluster, big, table="t", timeout="3s") as (client, go_on):
         altering = threading.Thread(target=big.execute, args=["ALTER TABLE t ADD note text"])
         altering.start()
-        wait_until(lambda: big.rows("SELECT FROM pg_locks WHERE NOT granted"), "the wait")
+        until(lambda: big.rows("SELECT FROM pg_locks WHERE NOT granted"))
         go_on()
         end_of(client, 1).says("got no lock", "ALTER TABLE", "`timeout`")
     altering.join()

@@ -10,7 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from support.buckets import S3Bucket, moto
-from support.cluster import Cluster, Fleet, end_of, wait_until
+from support.cluster import Cluster, Fleet, end_of
+from support.waiting import until
 
 FILES, ROWS_A_FILE = 6, 500
 IDS = list(range(FILES * ROWS_A_FILE))
@@ -67,7 +68,7 @@ def held(cli, cluster, database, to, **sink):
     with database.connect() as gate:
         gate.execute("SELECT pg_advisory_lock(%s)", [HELD_ROWS])
         with cluster.spawn(cli.write("job.yaml", json.dumps(job)), "--name", "held") as client:
-            wait_until(lambda: staged(cli) or client.poll() is not None, "a staged file")
+            until(lambda: staged(cli) or client.poll() is not None)
             assert client.poll() is None, end_of(client)
             yield client, gate.close
 
@@ -168,7 +169,7 @@ def test_a_replaced_file_keeps_its_link_and_is_private_throughout(cli, cluster, 
     target.chmod(0o600)
     (cli.folder / "link.parquet").symlink_to(target)
     with held(cli, cluster, database, "link.parquet") as (client, go_on):
-        wait_until(lambda: staged(cli)[0].stat().st_mode & 0o777 == 0o600, "a private file")
+        until(lambda: staged(cli)[0].stat().st_mode & 0o777 == 0o600)
         assert target.read_text() == "old"
         go_on()
         end_of(client)
@@ -201,7 +202,7 @@ def test_a_killed_writer_leaves_no_stray_and_a_sweep_spares_the_load(cli, cluste
         assert first.exists()
         for _ in list(cluster.fleet.executors):
             cluster.kill_one()
-        wait_until(lambda: len(staged(cli)) == 2, "the second writer")
+        until(lambda: len(staged(cli)) == 2)
         go_on()
         end_of(client)
     assert sorted(it.rpartition(".")[2] for it in cli.files("out")) == ["csv", "parquet"]

@@ -4,9 +4,8 @@ import json
 import os
 import re
 import subprocess
-import time
 import urllib.request
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
 from pathlib import Path
@@ -14,16 +13,7 @@ from types import TracebackType
 from typing import Any, Self
 
 from .command import TIMEOUT_SECONDS, Argument, Cli, Outcome
-
-_PATIENCE_SECONDS = 60
-
-
-def wait_until(is_so: Callable[[], object], what: str) -> None:
-    """Fails if it does not come to be so."""
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    while not is_so():
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
+from .waiting import until
 
 
 class Fleet:
@@ -43,7 +33,7 @@ class Fleet:
     def __enter__(self) -> Self:
         try:
             self.scheduler = self._start("scheduler", "--port", "0", "--executor-timeout", "6")
-            wait_until(lambda: "listens on" in self.log(self.scheduler), "the scheduler")
+            until(lambda: "listens on" in self.log(), self.scheduler, explain=self.log)
             self.address = re.findall(r"listens on (\S+)\.", self.log(self.scheduler))[0]
             self.add_executor()
             self.add_executor()
@@ -82,7 +72,7 @@ class Fleet:
             with opener.open(f"http://{self.address}/arrowmill/slots") as answer:
                 return len(json.load(answer))
 
-        wait_until(lambda: known() == len(self.executors), f"the executors:\n{self.log()}")
+        until(lambda: known() == len(self.executors), self.scheduler, explain=self.log)
 
     def kill(self, executor: "subprocess.Popen[bytes]") -> None:
         """As a power cut would."""
