@@ -115,6 +115,7 @@ impl From<&Error> for Failure {
     }
 }
 
+#[doc(hidden)]
 impl From<Failure> for Error {
     fn from(Failure { kind, message, help, place: (file, line, column), keys }: Failure) -> Self {
         let error = Self::new(kind, message).at(Place { file, line, column });
