@@ -260,9 +260,9 @@ def test_a_missing_scheduler_or_executor_is_named(cli, cluster_binary, tmp_path)
         cluster = Cluster(cli, fleet)
         port = fleet.address.split(":")[1]
         cluster.cli.run("scheduler", "--port", port, code=1, says="Choose another --port")
-        for executor in fleet.executors:
-            executor.terminate()
-            executor.wait(TIMEOUT_SECONDS)
+        while fleet.executors:
+            fleet.executors.pop().terminate()
+        fleet.wait_for_executors()
         cluster.run(write_job(cli), code=1, says="has no executor")
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
@@ -277,9 +277,9 @@ def test_every_port_is_on_loopback(fleet):
         lines = [it.split() for it in Path("/proc/net", table).read_text().splitlines()[1:]]
         listening |= {f"socket:[{it[9]}]": it[1].split(":")[0] for it in lines if it[3] == "0A"}
     fleet.wait_for_executors()
-    for process, ports in [(fleet.scheduler, 1), *((it, 2) for it in fleet.executors)]:
+    for process in [fleet.scheduler, *fleet.executors]:
         held = [str(it.readlink()) for it in Path(f"/proc/{process.pid}/fd").iterdir()]
-        assert [listening[it] for it in held if it in listening] == ["0100007F"] * ports
+        assert [listening[it] for it in held if it in listening] == ["0100007F"]
 
 
 def test_the_manuals_commands_run_the_example_job(cli, cluster_binary):
@@ -299,3 +299,13 @@ def test_the_manuals_commands_run_the_example_job(cli, cluster_binary):
     cli.run("run", "examples/job.yaml")
     assert remote[0] == cli.parquet("examples/out/by_country.parquet")
     assert remote[1] == rows(cli.delta("examples/out/sales"))
+
+
+def test_runs_that_fail_while_tasks_are_at_work_cost_the_cluster_no_slot(cli, cluster):
+    write_orders(cli)
+    cli.write("orders/0.csv", "id,shop,n\n" + BAD_ROW)
+    job = write_job(cli)
+    for _ in range(2 * cluster.fleet.slots + 1):
+        cluster.run(job, code=1, says="orders/0.csv, line 2")
+    cluster.run(job, "--rejects", "bad.jsonl")
+    assert cli.parquet("lake").num_rows == (FILES - 1) * ROWS_A_FILE

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrowmill::{Error, Result};
-use axum::Router;
 use axum::extract::{DefaultBodyLimit, Path, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
+use axum::{Json, Router};
 use bytes::{Buf, BufMut, Bytes};
 use parking_lot::Mutex;
 use reqwest::Method;
@@ -38,6 +38,7 @@ struct Run {
     sender: mpsc::Sender<Bytes>,
     receiver: mpsc::Receiver<Bytes>,
     last_asked: Instant,
+    is_wanted: bool,
 }
 
 /// The scheduler's end.
@@ -53,18 +54,23 @@ pub(crate) fn routes() -> Router {
     Router::new()
         .route(&format!("{RUNS}/{{id}}"), get(briefing).put(open).delete(close))
         .route(&format!("{RUNS}/{{id}}/entries"), post(leave).delete(take))
+        .route(&format!("{RUNS}/{{id}}/stop"), post(stop))
         .layer(DefaultBodyLimit::max(LARGEST_BODY))
         .with_state(runs)
 }
 
 async fn open(State(runs): State<Runs>, Path(id): Path<String>, briefing: Bytes) {
     let (sender, receiver) = mpsc::channel(WAITING_ENTRIES);
-    let run = Run { briefing, sender, receiver, last_asked: Instant::now() };
+    let run = Run { briefing, sender, receiver, last_asked: Instant::now(), is_wanted: true };
     runs.0.lock().entry(id).or_insert(run);
 }
 
 async fn close(State(runs): State<Runs>, Path(id): Path<String>) {
     runs.0.lock().remove(&id);
+}
+
+async fn stop(State(runs): State<Runs>, Path(id): Path<String>) {
+    runs.0.lock().entry(id).and_modify(|run| run.is_wanted = false);
 }
 
 async fn briefing(State(runs): State<Runs>, Path(id): Path<String>) -> Result<Bytes, StatusCode> {
@@ -75,9 +81,10 @@ async fn leave(
     State(runs): State<Runs>,
     Path(id): Path<String>,
     entry: Bytes,
-) -> Result<(), StatusCode> {
-    let sender = runs.0.lock().get(&id).map(|run| run.sender.clone()).ok_or(StatusCode::GONE)?;
-    sender.send(entry).await.map_err(|_| StatusCode::GONE)
+) -> Result<Json<bool>, StatusCode> {
+    let run = runs.0.lock().get(&id).map(|run| (run.sender.clone(), run.is_wanted));
+    let (sender, is_wanted) = run.ok_or(StatusCode::GONE)?;
+    sender.send(entry).await.map(|()| Json(is_wanted)).map_err(|_| StatusCode::GONE)
 }
 
 /// Each entry comes after its length.
@@ -158,8 +165,13 @@ impl Notice {
         self.ask(Method::GET, "", Vec::new()).await
     }
 
-    pub(crate) async fn leave(&self, entry: Vec<u8>) -> Result<()> {
-        self.ask(Method::POST, "/entries", entry).await.map(drop)
+    /// Says whether the client still wants the work.
+    pub(crate) async fn leave(&self, entry: Vec<u8>) -> Result<bool> {
+        Ok(self.ask(Method::POST, "/entries", entry).await? == "true")
+    }
+
+    pub(crate) async fn stop_tasks(&self) -> Result<()> {
+        self.ask(Method::POST, "/stop", Vec::new()).await.map(drop)
     }
 
     /// The entries are gone from the board then, so a request that fails cannot be repeated.

@@ -2,6 +2,7 @@
 //!
 //! Ballista's own client is not used, since it cannot cancel a job or free its rows.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -80,7 +81,8 @@ struct Jobs {
     scheduler: Address,
     grpc: SchedulerGrpcClient<Channel>,
     notice: Notice,
-    started: Mutex<Vec<String>>,
+    /// Each job's id, and whether it is known to have succeeded.
+    started: Mutex<HashMap<String, bool>>,
 }
 
 impl Jobs {
@@ -174,8 +176,9 @@ impl Engagement for Jobs {
         shuffling: Shuffling,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
         let job = self.submit(stages, shuffling).await?;
-        self.started.lock().push(job.clone());
+        self.started.lock().insert(job.clone(), false);
         let mut locations = self.wait(&job).await?;
+        self.started.lock().insert(job, true);
         locations.sort_by_key(|it| it.partition_id.as_ref().map(|id| id.partition_id));
         Ok(stream::iter(locations).then(fetch).try_flatten().boxed())
     }
@@ -185,8 +188,9 @@ impl Engagement for Jobs {
     }
 
     async fn cancel(&self) {
+        _ = self.notice.stop_tasks().await;
         let jobs = self.started.lock().clone();
-        for job_id in jobs {
+        for (job_id, _) in jobs.into_iter().filter(|(_, has_succeeded)| !has_succeeded) {
             _ = self.grpc.clone().cancel_job(CancelJobParams { job_id }).await;
         }
     }
@@ -195,7 +199,7 @@ impl Engagement for Jobs {
     async fn close(&self) {
         _ = self.notice.take_down().await;
         let jobs = std::mem::take(&mut *self.started.lock());
-        for job_id in jobs {
+        for job_id in jobs.into_keys() {
             let everything = CleanJobDataParams { job_id, remove_stage_ids: Vec::new() };
             _ = self.grpc.clone().clean_job_data(everything).await;
         }

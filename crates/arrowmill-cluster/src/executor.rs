@@ -17,7 +17,7 @@ use crate::address::host_of;
 use crate::board::Board;
 use crate::codec::Codec;
 use crate::link::Workers;
-use crate::scheduler::{DEFAULT_ADDRESS, LARGEST_MESSAGE, listen, warn_if_exposed};
+use crate::scheduler::{DEFAULT_ADDRESS, LARGEST_MESSAGE, SCHEDULING, listen, warn_if_exposed};
 use crate::{Address, logger};
 
 #[derive(Args)]
@@ -25,18 +25,15 @@ pub(crate) struct Options {
     /// Where the scheduler listens
     #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_ADDRESS)]
     scheduler: Address,
-    /// The address to listen on. Whoever reaches it can read and write what this process can
+    /// The address to listen on. Whoever reaches it can fetch the rows that this executor holds
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     bind: IpAddr,
     /// The name by which the other machines reach this one [default: its address]
     #[arg(long, value_name = "HOST")]
     advertise: Option<String>,
-    /// The port for shuffled rows [default: a free one]
-    #[arg(long, value_name = "PORT")]
-    data_port: Option<u16>,
-    /// The port for the scheduler's calls [default: a free one]
-    #[arg(long, value_name = "PORT")]
-    task_port: Option<u16>,
+    /// The port on which others fetch its shuffled rows [default: a free one]
+    #[arg(long)]
+    port: Option<u16>,
     /// How many tasks to run at once [default: one for each core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     slots: Option<u16>,
@@ -64,48 +61,41 @@ pub(crate) async fn serve(options: Options) -> Result<()> {
     let board = Board::at(scheduler)?;
     wait_for_scheduler(&board).await;
 
-    // Ballista announces its ports before it binds them, so it cannot be left to pick.
-    let at = |port: Option<u16>| SocketAddr::new(*bind, port.unwrap_or(0));
-    let data = listen(at(options.data_port), "--data-port").await?;
-    let tasks = listen(at(options.task_port), "--task-port").await?;
-    let (port, grpc_port) = (data.local_addr()?.port(), tasks.local_addr()?.port());
-    drop((data, tasks));
+    // Ballista announces its port before it binds it, so it cannot be left to pick.
+    let port =
+        listen(SocketAddr::new(*bind, options.port.unwrap_or(0))).await?.local_addr()?.port();
 
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
     let slots = options.slots.map_or(cores, usize::from);
     let machine = Machine { slots, temp_dir: folder.path().to_owned(), build: job_from_recipe };
     let own_host = (!bind.is_unspecified()).then(|| host_of(*bind));
-    let known = scheduler.clone();
     let config = ExecutorProcessConfig {
         bind_host: host_of(*bind),
         external_host: options.advertise.clone().or(own_host),
         port,
-        grpc_port,
+        // It takes no calls from the scheduler.
+        grpc_port: 0,
         scheduler_host: scheduler.host.clone(),
         scheduler_port: scheduler.port,
-        // The scheduler cannot know under which name this machine reaches it.
-        override_create_grpc_client_endpoint: Some(Arc::new(move |_| Ok(known.endpoint()?))),
+        task_scheduling_policy: SCHEDULING,
         vcores: slots,
         work_dir: Some(shuffle.to_string_lossy().into_owned()),
         grpc_max_decoding_message_size: LARGEST_MESSAGE,
         grpc_max_encoding_message_size: LARGEST_MESSAGE,
         session_runtime_cache_capacity: 0,
-        executor_heartbeat_interval_seconds: 1,
         metric_collection_policy: ExecutorMetricCollectionPolicy::Off,
         override_physical_codec: Some(Arc::new(Codec::for_executor(Workers::start(
             board, machine,
         )))),
         ..ExecutorProcessConfig::default()
     };
-    log::info!(
-        "This executor listens on {bind}, ports {port} and {grpc_port}, with {slots} slots."
-    );
+    log::info!("This executor listens on {bind}, port {port}, with {slots} slots.");
     warn_if_exposed(*bind);
     (start_executor_process(Arc::new(config)).await)
         .map_err(|error| Error::failed(format!("the executor has stopped: {error}")))
 }
 
-/// A scheduler on another machine could never call an executor that listens on loopback.
+/// Other machines could never fetch the rows of an executor that listens on loopback.
 async fn refuse_hiding(scheduler: &Address, bind: IpAddr) -> Result<()> {
     let Ok(found) = tokio::net::lookup_host(scheduler.to_string()).await else { return Ok(()) };
     let is_here = |it: SocketAddr| std::net::TcpListener::bind((it.ip(), 0)).is_ok();
@@ -113,7 +103,7 @@ async fn refuse_hiding(scheduler: &Address, bind: IpAddr) -> Result<()> {
         return Ok(());
     }
     Err(Error::invalid(format!(
-        "the scheduler at {scheduler} could not reach {bind} on this machine"
+        "the machines of the scheduler at {scheduler} could not reach {bind}"
     ))
     .with_help("Give --bind this machine's address on a private network."))
 }

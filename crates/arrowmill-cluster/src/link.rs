@@ -108,7 +108,7 @@ impl Link for TaskLink {
         self.plan.input((stage, partition), self.place, Arc::clone(&self.context))
     }
 
-    async fn post(&self, entry: Vec<u8>) -> Result<()> {
+    async fn post(&self, entry: Vec<u8>) -> Result<bool> {
         self.notice.leave(entry).await
     }
 }

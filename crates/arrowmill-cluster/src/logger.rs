@@ -17,8 +17,12 @@ pub(crate) fn start() {
 
 impl Log for Logger {
     fn enabled(&self, about: &Metadata<'_>) -> bool {
-        // Ballista warns of each spill, which is just how a large shuffle stays in its budget.
-        let is_routine = about.level() == Level::Warn && about.target().contains("sort_shuffle");
+        // Ballista warns of each spill, which is how a large shuffle stays in its budget, and of
+        // each call that an executor does not take, though one that asks for work takes none.
+        let is_routine = match about.target() {
+            target if target.contains("sort_shuffle") => about.level() == Level::Warn,
+            target => target.ends_with("executor_manager"),
+        };
         let level = if is_routine { Level::Info } else { about.level() };
         level <= self.of_others || about.target().starts_with(env!("CARGO_CRATE_NAME"))
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrowmill::{Error, Result};
 use axum::Json;
 use axum::routing::get;
+use ballista_core::config::TaskSchedulingPolicy;
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpcServer;
 use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
@@ -24,6 +25,10 @@ pub(crate) const DEFAULT_ADDRESS: &str = "127.0.0.1:50050";
 /// A task's plan says where each part of its input is, which adds up in a large cluster.
 pub(crate) const LARGEST_MESSAGE: u32 = 256 << 20;
 
+/// Executors ask for work, and say how many slots they have free. When Ballista pushes tasks it
+/// keeps that count itself, and loses the slots of a stage that it rolls back, until none is left.
+pub(crate) const SCHEDULING: TaskSchedulingPolicy = TaskSchedulingPolicy::PullStaged;
+
 type Scheduler = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
 
 #[derive(Args)]
@@ -35,24 +40,24 @@ pub(crate) struct Options {
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     bind: IpAddr,
     /// Give the tasks of an executor to the others once it has been silent so long
-    #[arg(long, value_name = "SECONDS", default_value_t = 15, value_parser = value_parser!(u64).range(3..=86_400))]
+    #[arg(long, value_name = "SECONDS", default_value_t = 15, value_parser = value_parser!(u64).range(10..=86_400))]
     executor_timeout: u64,
 }
 
 pub(crate) async fn serve(options: Options) -> Result<()> {
     logger::start();
-    let listener = listen(SocketAddr::new(options.bind, options.port), "--port").await?;
+    let listener = listen(SocketAddr::new(options.bind, options.port)).await?;
     let address = listener.local_addr()?;
     let config = SchedulerConfig {
         external_host: host_of(address.ip()),
         bind_port: address.port(),
+        scheduling_policy: SCHEDULING,
         task_distribution: TaskDistributionPolicy::RoundRobin,
         executor_timeout_seconds: options.executor_timeout,
         expire_dead_executor_interval_seconds: 1,
         no_executors_grace_period_seconds: options.executor_timeout,
         // A client says when it has its rows. This is for one that was killed.
         finished_job_data_clean_up_interval_seconds: 24 * 60 * 60,
-        grpc_client_max_message_size: LARGEST_MESSAGE,
         override_physical_codec: Some(Arc::new(Codec::default())),
         ..SchedulerConfig::default()
     };
@@ -80,19 +85,18 @@ async fn slots(scheduler: Scheduler) -> Json<Vec<u32>> {
     Json(executors.iter().flatten().map(|(it, ..)| it.specification.vcores).collect())
 }
 
-/// `flag` chooses the port.
-pub(crate) async fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+pub(crate) async fn listen(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| {
         Error::failed(format!("{address} cannot be listened on: {error}"))
-            .with_help(format!("Choose another {flag} or --bind."))
+            .with_help("Choose another --port or --bind.")
     })
 }
 
 pub(crate) fn warn_if_exposed(ip: IpAddr) {
     if !ip.is_loopback() {
         log::warn!(
-            "there is no login and no encryption: whoever reaches {ip} can read and write all that \
-             the executors can. Keep it on a private network."
+            "there is no login and no encryption: whoever reaches {ip} can get at the \
+             cluster's data. Keep it on a private network."
         );
     }
 }

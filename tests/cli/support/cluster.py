@@ -32,7 +32,7 @@ class Fleet:
 
     def __enter__(self) -> Self:
         try:
-            self.scheduler = self._start("scheduler", "--port", "0", "--executor-timeout", "6")
+            self.scheduler = self._start("scheduler", "--port", "0", "--executor-timeout", "10")
             until(lambda: "listens on" in self.log(), self.scheduler, explain=self.log)
             self.address = re.findall(r"listens on (\S+)\.", self.log(self.scheduler))[0]
             self.add_executor()

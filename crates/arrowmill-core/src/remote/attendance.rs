@@ -49,18 +49,10 @@ impl Attendance {
     ) -> Outcome<Vec<BoxStream<'static, Result<RecordBatch>>>> {
         *self.is_busy.lock() = true;
         let running = jobs.iter().map(|stages| self.engagement.execute(stages, shuffling));
-        match self.during(try_join_all(running)).await? {
-            Ok(rows) => {
-                // A task that the scheduler has given up on may still be at work.
-                *self.is_busy.lock() = false;
-                _ = timeout(PATIENCE, self.wait_for_tasks()).await;
-                Ok(rows)
-            }
-            Err(error) => {
-                self.stop_tasks().await;
-                Err(self.ledger.lock().take_failure().unwrap_or_else(|| error.into()))
-            }
-        }
+        let outcome = self.during(try_join_all(running)).await?;
+        // Also after a success: a task that the scheduler has given up on may still be at work.
+        self.stop_tasks().await;
+        outcome.map_err(|error| self.ledger.lock().take_failure().unwrap_or_else(|| error.into()))
     }
 
     /// Does `work`, and afterwards has every entry that was posted before it ended.
@@ -91,23 +83,18 @@ impl Attendance {
         }
     }
 
+    /// Waits a little, so that no task still writes when the sinks remove what is not published.
     async fn stop_tasks(&self) {
         if !std::mem::take(&mut *self.is_busy.lock()) {
             return;
         }
         let stopping = async {
             self.engagement.cancel().await;
-            _ = self.collect().await;
-            self.wait_for_tasks().await;
+            while self.collect().await.is_ok() && self.ledger.lock().has_running_tasks() {
+                sleep(ASK_EVERY / 4).await;
+            }
         };
         _ = timeout(PATIENCE, stopping).await;
-    }
-
-    /// So that no task still writes when the sinks remove what is not to be published.
-    async fn wait_for_tasks(&self) {
-        while self.ledger.lock().has_running_tasks() && self.collect().await.is_ok() {
-            sleep(ASK_EVERY / 4).await;
-        }
     }
 
     pub(super) async fn close(&self) {

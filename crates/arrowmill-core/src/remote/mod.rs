@@ -58,7 +58,7 @@ pub trait Engagement: Send + Sync {
     /// Takes what tasks have [posted](Link::post). A client that stops asking is taken for dead.
     async fn entries(&self) -> Result<Vec<Vec<u8>>>;
 
-    /// Tells the tasks to stop.
+    /// Tells the tasks that still run to stop. The rows of stages that have ended stay.
     async fn cancel(&self);
 
     /// Removes the briefing, and the rows that executors hold.

@@ -27,7 +27,7 @@ use crate::pass::guarded;
 use crate::runtime::{joined, stopped};
 use crate::{Context, Scan, Token, TransformContext};
 
-/// How often a task reports. That is also how it finds out that its client has gone.
+/// How often a task reports. That is also how it finds out that it is to stop.
 pub(super) const REPORT_EVERY: Duration = Duration::from_millis(500);
 const REJECTS_AN_ENTRY: usize = 1 << 20;
 
@@ -46,8 +46,9 @@ pub trait Link: Send + Sync {
         partition: usize,
     ) -> Result<SendableRecordBatchStream, DataFusionError>;
 
-    /// Leaves an entry for the client. It fails once the client has gone.
-    async fn post(&self, entry: Vec<u8>) -> Result<()>;
+    /// Leaves an entry for the client, and says whether that still wants the work. It fails once
+    /// the client has gone.
+    async fn post(&self, entry: Vec<u8>) -> Result<bool>;
 }
 
 /// One partition of a stage.
@@ -124,6 +125,9 @@ impl Task {
 
     async fn work_and_report(self: Arc<Self>, rows: mpsc::Sender<RecordBatch>) -> Outcome<()> {
         self.report(None).await?;
+        if self.stop.is_cancelled() {
+            return Err(stopped().into());
+        }
         let worker = self.assignment.link.worker().await?;
         let worker = Arc::clone(self.worker.get_or_init(|| worker));
         // Planning recurses deeply, and the compute threads have the stack for it.
@@ -155,7 +159,11 @@ impl Task {
         let tallies = self.accounts.lock().iter().map(tally).collect();
         let Assignment { stage, partition, link } = &self.assignment;
         let duty = [stage.sink, stage.number, *partition];
-        link.post(pack(&Entry::State(State { task: self.id.clone(), duty, tallies, end }))?).await
+        let entry = Entry::State(State { task: self.id.clone(), duty, tallies, end });
+        if !link.post(pack(&entry)?).await? {
+            self.stop.cancel();
+        }
+        Ok(())
     }
 
     async fn report_the_end(&self, end: End) -> Result<()> {
