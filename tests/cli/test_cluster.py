@@ -251,7 +251,7 @@ def test_what_cannot_be_distributed_is_refused_by_name(cli, cluster, parts, says
     flags = ("--name", "refused", "--var", f"URL=http://{cluster.fleet.address}/a.csv")
     cluster.run(write_job(cli, **parts), *flags, code=2, says=says)
     assert "`refused`" not in cluster.fleet.log()
-    assert not (cli.folder / "lake").exists()
+    assert cli.files("lake") == []
 
 
 def test_a_missing_scheduler_or_executor_is_named(cli, cluster_binary, tmp_path):
