@@ -34,6 +34,7 @@ UNORDERED = [
     "SELECT k + 1 AS next, count(DISTINCT word) AS words, median(n) AS mid FROM facts GROUP BY 1",
     "SELECT k, word, sum(n) AS total FROM facts GROUP BY ROLLUP (k, word)",
     "SELECT k, array_agg(id ORDER BY id DESC) AS ids FROM facts GROUP BY k",
+    "SELECT k, sum(n * (1 + id)) AS a, sum(n * (1 + id) * 2) AS b FROM facts GROUP BY k",
     "SELECT DISTINCT word, day FROM facts",
     "SELECT DISTINCT ON (k) k, id FROM facts ORDER BY k, n DESC, id",
     *(

@@ -40,6 +40,8 @@ pub(super) fn spread(staging: &mut Staging<'_>, index: usize) -> Outcome<Flow> {
     let (state, plan) = outline.query.as_deref().ok_or_else(other_build)?;
     let (mut state, pool) = (state.clone(), Budget::for_sql(layout.task_memory));
 
+    // Clones of a session share this counter, and names in the plan must not depend on earlier ones.
+    state.execution_props_mut().alias_generator = Arc::default();
     // Planned as a subquery, its value would be known in one task alone.
     let options = state.config_mut().options_mut();
     options.optimizer.enable_physical_uncorrelated_scalar_subquery =
